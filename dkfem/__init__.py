@@ -1,0 +1,1 @@
+"""Agents that wander and interact, simulated as stochastic densities."""

@@ -1,0 +1,47 @@
+"""What the time loop asks of a method."""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Protocol
+
+from mpi4py import MPI
+
+from dkfem.arrays import Array, Ints
+from dkfem.model import Model
+
+
+class Stepper(Protocol):
+    """Advances a batch of runs of one model, on a mesh that is split over `comm`.
+
+    Every call is collective over `comm`, and a `DkfemError` is raised on all of its ranks or on
+    none. The random numbers of a step depend only on the seed, the run, the step and the rank.
+    """
+
+    splits: ClassVar[bool]
+    """Whether `comm` may have more than one rank."""
+
+    stochastic: ClassVar[bool]
+    """Whether runs differ."""
+
+    nodes: Ints
+    """The nodes that this rank owns, as indices into `domain.points`."""
+
+    batch: int
+    """How many runs are worth stepping together."""
+
+    def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
+        """Do all the set-up for the steps of `model.time`."""
+
+    def start(self, runs: Sequence[int]) -> None:
+        """Put these runs in their initial state."""
+
+    def step(self, index: int) -> None:
+        """Advance from `model.time.times[index]` to the next time."""
+
+    def counts(self) -> Array:
+        """Agents by (run, species, owned node), int64 or float64, valid until the next step."""
+
+    def state(self) -> dict[str, Array]:
+        """All that this rank needs to carry on from here."""
+
+    def restore(self, runs: Sequence[int], state: Mapping[str, Array]) -> None:
+        """Carry on from a `state`, in place of `start`."""
