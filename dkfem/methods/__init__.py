@@ -1,0 +1,18 @@
+"""The four methods: one stepper each, behind the protocol in `protocol`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from dkfem.errors import DkfemError, suggest
+
+if TYPE_CHECKING:
+    from dkfem.methods.protocol import Stepper
+
+NAMES = ("hybrid", "galerkin", "particles", "pde")
+
+
+def stepper(name: str) -> "type[Stepper]":
+    """The class of a method. Only that method's code is imported."""
+    if name not in NAMES:
+        raise DkfemError(f"There is no method '{name}'. {suggest(str(name), NAMES)}")
+    return getattr(import_module(f"{__name__}.{name}"), name.capitalize())
