@@ -1,0 +1,53 @@
+"""Notice a launcher that does not belong to mpi4py's MPI library.
+
+Such a launcher starts N copies that each believe they are alone, do the same work, and write to
+the same folder.
+"""
+
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from dkfem.errors import DkfemError
+
+# Where each launcher states how many copies it started. Slurm is last, since an mpirun may run
+# inside one of its steps. SLURM_NTASKS would not do: a plain batch script has it too.
+_SIZES = {
+    "OMPI_COMM_WORLD_SIZE": "Open MPI's mpirun",
+    "PMI_SIZE": "A PMI launcher (MPICH's mpirun, or srun)",
+    "SLURM_STEP_NUM_TASKS": "srun",
+}
+
+
+def _started(environment: Mapping[str, str]) -> tuple[str, int]:
+    """The launcher, and how many copies of this program it says it started."""
+    for variable, launcher in _SIZES.items():
+        # `srun --pty` opens one shell, however many tasks it was given.
+        in_shell = launcher == "srun" and "SLURM_PTY_PORT" in environment
+        if environment.get(variable, "").isdecimal() and not in_shell:
+            return launcher, int(environment[variable])
+    return "", 1
+
+
+def remedy() -> str:
+    """How to start dkfem on several ranks."""
+    own = Path(sys.executable).with_name("mpirun")
+    if own.exists():
+        return f"Start it with {own}, which comes first once the environment is activated."
+    return "Start it with the mpirun of that library, or rebuild mpi4py for this launcher's MPI."
+
+
+def check() -> None:
+    """Raise a `DkfemError` if several copies were started and MPI did not join them."""
+    launcher, copies = _started(os.environ)
+    if copies == 1 or os.environ.get("DKFEM_INDEPENDENT_COPIES") == "1":
+        return
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size == 1:
+        raise DkfemError(
+            f"{launcher} started {copies} copies, but mpi4py's library ({MPI.get_vendor()[0]}) "
+            f"did not join them, so each would do the whole job and write the same files. "
+            f"{remedy()} If the copies are meant to work apart, set DKFEM_INDEPENDENT_COPIES=1."
+        )
