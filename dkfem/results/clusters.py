@@ -1,0 +1,43 @@
+"""Count clusters of agents, from nodal counts alone, so that every method is measured alike."""
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.domain import Domain
+from dkfem.jit import inline, kernel
+
+
+@inline
+def _root(parent: Ints, node: int) -> int:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@kernel
+def _count_groups(cells: Ints, chosen: Array) -> Ints:
+    """For each row of `chosen`, how many groups its nodes form when joined by mesh edges."""
+    groups = np.zeros(chosen.shape[0], np.int64)
+    for row in range(chosen.shape[0]):
+        parent = np.arange(chosen.shape[1])
+        groups[row] = np.count_nonzero(chosen[row])
+        for cell in range(cells.shape[0]):
+            joined = -1
+            for node in cells[cell]:
+                if chosen[row, node]:
+                    root = _root(parent, np.int64(node))
+                    if joined < 0:
+                        joined = root
+                    elif root != joined:
+                        parent[root] = joined
+                        groups[row] -= 1
+    return groups
+
+
+def count_clusters(domain: Domain, counts: Floats, radius: float, agents: float) -> Ints:
+    """Connected groups of nodes with at least `agents` within `radius`, for each row of counts."""
+    from dkfem.fem.kernel import ball_kernel
+
+    nearby = ball_kernel(domain, radius).apply(counts)
+    return _count_groups(domain.cells, np.ascontiguousarray(nearby >= agents))

@@ -1,0 +1,184 @@
+"""Follow one batch of runs on one rank, step by step."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.jit import inline, kernel
+from dkfem.model import Model, Time
+
+NEVER = np.iinfo(np.int32).max
+"""The step of an arrival that has not happened."""
+
+
+def time_of(model: Model) -> Time:
+    """The time span of a model that is being simulated."""
+    assert model.time is not None
+    return model.time
+
+
+@inline
+def _sum(values: Array) -> float:
+    """Four running sums in a fixed order: as quick as reassociating, and reproducible."""
+    a = b = c = d = 0.0
+    whole = values.size // 4
+    for i in range(whole):
+        a += values[4 * i]
+        b += values[4 * i + 1]
+        c += values[4 * i + 2]
+        d += values[4 * i + 3]
+    for i in range(4 * whole, values.size):
+        a += values[i]
+    return (a + b) + (c + d)
+
+
+@kernel
+def _track_agents(counts: Ints, step: int, share: float, arrival: Ints, totals: Ints) -> None:
+    """Totals and arrivals of whole agents."""
+    runs, types, nodes = counts.shape
+    now, never = np.int32(step), np.int32(NEVER)
+    needed = np.zeros(nodes if share > 0 else 0)
+    for run in range(runs):
+        if share > 0:
+            _share_of_all(counts[run], share, needed)
+        for s in range(types):
+            here, first, total = counts[run, s], arrival[run, s], 0
+            if share > 0:
+                for i in range(nodes):
+                    total += here[i]
+                    enough = (here[i] > 0) & (here[i] >= needed[i])
+                    first[i] = min(first[i], now if enough else never)
+            else:
+                for i in range(nodes):
+                    total += here[i]
+                    first[i] = min(first[i], now if here[i] > 0 else never)
+            totals[run, s] = total
+
+
+@kernel
+def _track_densities(
+    counts: Floats, step: int, share: float, least: Floats, arrival: Ints, totals: Floats
+) -> None:
+    """Totals and arrivals of fractional agents."""
+    runs, types, nodes = counts.shape
+    now, never = np.int32(step), np.int32(NEVER)
+    needed = np.zeros(nodes) if share > 0 else least
+    for run in range(runs):
+        if share > 0:
+            _share_of_all(counts[run], share, needed)
+        for s in range(types):
+            here, first = counts[run, s], arrival[run, s]
+            for i in range(nodes):
+                enough = (here[i] >= least[i]) & (here[i] >= needed[i])
+                first[i] = min(first[i], now if enough else never)
+            totals[run, s] = _sum(here)
+
+
+@inline
+def _share_of_all(counts: Array, share: float, out: Floats) -> None:
+    # Shaved by a few roundings, so that 3 agents of 30 are a share of 0.1.
+    share *= 1 - 1e-15
+    for i in range(out.size):
+        out[i] = share * counts[0, i]
+    for s in range(1, counts.shape[0]):
+        for i in range(out.size):
+            out[i] += share * counts[s, i]
+
+
+@kernel
+def _region_totals(counts: Array, starts: Ints, nodes: Ints, weights: Floats, out: Floats) -> None:
+    """The product of a sparse (region, node) matrix with each run's counts."""
+    terms = np.empty(weights.size)
+    for run in range(counts.shape[0]):
+        for s in range(counts.shape[1]):
+            here = counts[run, s]
+            for k in range(weights.size):
+                terms[k] = weights[k] * here[nodes[k]]
+            for region in range(starts.size - 1):
+                out[run, region, s] = _sum(terms[starts[region] : starts[region + 1]])
+
+
+class Recorder:
+    """Totals, region totals, arrival steps and snapshots of `runs` at this rank's `nodes`.
+
+    A type arrives at a node when it first has min(1, N mᵢ / (2 |domain|)) agents there, N being
+    the starting population, and at least `observe.arrival_share` of the node's agents.
+    """
+
+    def __init__(self, model: Model, nodes: Ints, runs: Sequence[int]) -> None:
+        time, domain = time_of(model), model.domain
+        self._nodes = np.asarray(nodes, np.int64)
+        self._runs = np.asarray(runs, np.int64)
+        self._slots = {int(index): slot for slot, index in enumerate(time.snapshots)}
+        self._share = float(model.observe.arrival_share)
+        population = max(1, sum(start.count for start in model.starts))
+        self._least = np.minimum(1, population * domain.node_measure[nodes] / (2 * domain.measure))
+
+        weights = np.array([w[nodes] for w in model.regions.values()], float)
+        weights = weights.reshape(len(model.regions), len(nodes))
+        region, node = np.nonzero(weights)
+        starts = np.searchsorted(region, np.arange(len(weights) + 1))
+        self._region_matrix = starts, node.astype(np.uint32), weights[region, node]
+
+        # Time comes first, so that each step writes one block and the future takes no memory.
+        batch, types = len(self._runs), len(model.names)
+        self._recorded = 0
+        self._totals: Array = np.zeros((time.steps + 1, batch, types))
+        self._regions = np.zeros((time.steps + 1, batch, len(weights), types))
+        self._fields = np.zeros((len(self._slots), batch, types, len(nodes)))
+        self._arrival = np.full((batch, types, len(nodes)), NEVER, np.int32)
+        self._dots = [np.empty((0, domain.dimension + 2))]
+
+    @staticmethod
+    def bytes_per_run(model: Model) -> int:
+        """The memory that each run of a batch takes, summed over the ranks that share it."""
+        time = time_of(model)
+        fields = len(model.domain.points) * (8 * len(time.snapshots) + 4)
+        return len(model.names) * (fields + 8 * (time.steps + 1) * (1 + len(model.regions)))
+
+    def record(self, index: int, counts: Array) -> Array:
+        """Note `counts` (run, species, node) at time `index`; return totals (run, species)."""
+        counts = np.ascontiguousarray(counts)
+        if counts.dtype.kind == "i":
+            if index == 0:
+                self._totals = self._totals.view(np.int64)
+            _track_agents(counts, index, self._share, self._arrival, self._totals[index])
+        else:
+            totals = self._totals[index]
+            _track_densities(counts, index, self._share, self._least, self._arrival, totals)
+        if self._regions.size:
+            _region_totals(counts, *self._region_matrix, self._regions[index])
+        if index in self._slots:
+            self._fields[self._slots[index]] = counts
+        self._recorded = index + 1
+        return self._totals[index]
+
+    def add_positions(self, index: int, xy: Floats, species: Ints) -> None:
+        """Keep the agents' positions in one run, if time `index` is a snapshot."""
+        if index in self._slots:
+            slot = np.full(len(species), self._slots[index])
+            self._dots.append(np.column_stack([slot, species, xy]))
+
+    def state(self) -> dict[str, Array]:
+        """All that has been recorded, as views that are valid until the next `record`."""
+        saved = sum(index < self._recorded for index in self._slots)
+        return {
+            "nodes": self._nodes,
+            "runs": self._runs,
+            "totals": self._totals[: self._recorded],
+            "regions": self._regions[: self._recorded],
+            "fields": self._fields[:saved],
+            "arrival": self._arrival,
+            "dots": np.concatenate(self._dots),
+        }
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """Carry on from the `state` of a recorder of the same model, nodes and runs."""
+        self._recorded = len(state["totals"])
+        self._totals = self._totals.view(state["totals"].dtype)
+        self._totals[: self._recorded] = state["totals"]
+        self._regions[: self._recorded] = state["regions"]
+        self._fields[: len(state["fields"])] = state["fields"]
+        self._arrival[:] = state["arrival"]
+        self._dots = [np.array(state["dots"])]
