@@ -1,0 +1,232 @@
+"""The mesh that agents live on."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.domain import geometry, topology
+from dkfem.domain.cleaning import clean
+from dkfem.domain.grids import checked_size, grid
+from dkfem.domain.hilbert import hilbert_keys
+from dkfem.domain.locate import Locator, build_locator, locate
+from dkfem.errors import DkfemError
+
+
+def _frozen[A: Array](array: A) -> A:
+    array.flags.writeable = False
+    return array
+
+
+def _nodal_field(name: str, values: Any, given: int, kept: Ints) -> Floats:
+    try:
+        field = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DkfemError(f"Field '{name}' is not numeric. Give a number for each node.") from error
+    if field.shape[:1] != (given,):
+        raise DkfemError(
+            f"Field '{name}' has shape {field.shape}. Give a value for each of the {given} nodes."
+        )
+    return _frozen((field.ravel() if field.size == given else field)[kept])
+
+
+class Domain:
+    """A mesh of intervals, triangles or tetrahedra, as read-only arrays, whole on every rank.
+
+    `points` has a row of coordinates for each node, and `cells` a row of node numbers for each
+    cell. `fields` maps names to nodal values. Unused and repeated nodes, and flat and repeated
+    cells, are removed, and `notes` says so. Nodes keep their order, but ascend on a line.
+    """
+
+    points: Floats
+    cells: Ints
+    neighbours: Ints
+    """The cell across the facet opposite each corner, or -1 at the boundary."""
+    crs: str | None
+    """The map projection of the coordinates, as WKT."""
+    unit: str | None
+    notes: tuple[str, ...]
+    _fields: dict[str, Floats]
+
+    def __init__(
+        self,
+        points: Any,
+        cells: Any,
+        *,
+        fields: Mapping[str, Any] | None = None,
+        crs: str | None = None,
+        unit: str | None = None,
+        notes: Iterable[str] = (),
+    ) -> None:
+        mesh = clean(points, cells)
+        vars(self).update(
+            points=_frozen(mesh.points),
+            cells=_frozen(mesh.cells),
+            neighbours=_frozen(mesh.neighbours),
+            crs=crs,
+            unit=unit,
+            notes=(*notes, *mesh.notes),
+            _fields={
+                str(name): _nodal_field(name, values, len(points), mesh.kept)
+                for name, values in (fields or {}).items()
+            },
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Domain cannot be changed. Make a new one to set '{name}'.")
+
+    @classmethod
+    def interval(cls, a: float, b: float, size: float) -> Self:
+        """The interval from `a` to `b`, in equal cells of length near `size`."""
+        return cls(*grid(a, b, size, 1))
+
+    @classmethod
+    def rectangle(cls, lo: Iterable[float], hi: Iterable[float], size: float) -> Self:
+        """The rectangle between two corners, with nodes on a lattice of spacing near `size`."""
+        return cls(*grid(lo, hi, size, 2))
+
+    @classmethod
+    def box(cls, lo: Iterable[float], hi: Iterable[float], size: float) -> Self:
+        """The box between two corners, with nodes on a lattice of spacing near `size`."""
+        return cls(*grid(lo, hi, size, 3))
+
+    @classmethod
+    def from_outline(cls, source: Any, size: float, **options: Any) -> Self:
+        """Mesh the polygons of a GIS file or a shapely object, with edges of about `size`."""
+        from dkfem.domain.geo import mesh_outline
+
+        mesh = mesh_outline(source, checked_size(size), **options)
+        return cls(mesh.points, mesh.cells, crs=mesh.crs, unit=mesh.unit, notes=mesh.notes)
+
+    @property
+    def dimension(self) -> int:
+        """1, 2 or 3."""
+        return self.points.shape[1]
+
+    @property
+    def fields(self) -> Mapping[str, Floats]:
+        """Nodal values that came with the mesh, by name."""
+        return MappingProxyType(self._fields)
+
+    @cached_property
+    def cell_measure(self) -> Floats:
+        """The length, area or volume of each cell."""
+        return _frozen(geometry.signed_measure(self.points, self.cells))
+
+    @cached_property
+    def node_measure(self) -> Floats:
+        """∫φᵢ: each node's share of the cells round it."""
+        total = np.zeros(len(self.points))
+        for corner in self.cells.T:
+            total += np.bincount(corner, self.cell_measure, len(total))
+        return _frozen(total / (self.dimension + 1))
+
+    @cached_property
+    def measure(self) -> float:
+        """The length, area or volume of the whole."""
+        return float(self.cell_measure.sum())
+
+    @cached_property
+    def node_component(self) -> Ints:
+        """The connected piece that each node is in, counted from 0."""
+        return _frozen(topology.label_components(self.cells, len(self.points)))
+
+    @cached_property
+    def components(self) -> int:
+        """The number of connected pieces."""
+        return int(self.node_component.max()) + 1
+
+    @cached_property
+    def size(self) -> float:
+        """The median length of the cells' edges."""
+        lengths = geometry.edge_lengths(self.points, self.cells).ravel()
+        middle = (len(lengths) - 1) // 2
+        lengths.partition(middle)
+        return float(lengths[middle])
+
+    @cached_property
+    def cell_size(self) -> Floats:
+        """The longest edge of each cell."""
+        return _frozen(geometry.edge_lengths(self.points, self.cells).max(axis=1))
+
+    @cached_property
+    def boundary_facets(self) -> Ints:
+        """The nodes of each facet on the boundary. In 2D the domain is to the left of each."""
+        return _frozen(topology.facet_nodes(self.cells, self.neighbours < 0))
+
+    @cached_property
+    def gradients(self) -> Floats:
+        """The gradients of the barycentric coordinates, with shape (cell, corner, axis)."""
+        return _frozen(geometry.barycentric_gradients(self.points, self.cells))
+
+    @cached_property
+    def ordering(self) -> Ints:
+        """The nodes sorted by component, then along a Hilbert curve."""
+        order = np.lexsort((hilbert_keys(self.points), self.node_component))
+        return _frozen(order.astype(np.int32))
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the points and cells."""
+        digest = hashlib.sha256(repr((self.points.shape, self.cells.shape)).encode())
+        digest.update(self.points.data)
+        digest.update(self.cells.data)
+        return digest.hexdigest()[:16]
+
+    @cached_property
+    def locator(self) -> Locator:
+        """The search structure that compiled code passes to `locate.find_cell`."""
+        longest = float(self.cell_size.max())
+        return build_locator(self.points, self.cells, self.gradients, self.neighbours, longest)
+
+    def _positions(self, points: Any) -> Floats:
+        d = self.dimension
+        remedy = f"Give an array of numbers with shape (points, {d})."
+        try:
+            array = np.asarray(points, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise DkfemError(f"The positions are not coordinates. {remedy}") from error
+        if array.size and array.shape[-1:] != (d,) and not (d == 1 and array.ndim < 2):
+            raise DkfemError(f"The positions have shape {array.shape} in a {d}D domain. {remedy}")
+        return np.require(array.reshape(-1, d), requirements="CW")
+
+    def locate(self, points: Any) -> tuple[Ints, Floats]:
+        """The cell of each point and its barycentric coordinates there; -1 and zeros outside."""
+        return locate(self.locator, self._positions(points))
+
+    def nearest_node(self, points: Any) -> Ints:
+        """The node that each point counts towards, or the closest one for a point outside."""
+        points = self._positions(points)
+        cell, weights = self.locate(points)
+        nodes = self.cells[cell, weights.argmax(axis=1)]
+        if (cell < 0).any():
+            from scipy.spatial import KDTree
+
+            if not (np.abs(points) < 1e150).all():
+                raise DkfemError("A position is NaN or infinite. Give finite coordinates.")
+            nodes[cell < 0] = KDTree(self.points).query(points[cell < 0])[1]
+        return nodes
+
+    def _projection(self) -> str:
+        if self.crs is None:
+            raise DkfemError(
+                "The domain has no map projection, so it knows no longitude and latitude. "
+                "Use mesh coordinates, or make the domain from an outline."
+            )
+        return self.crs
+
+    def project(self, lonlat: Any) -> Floats:
+        """Mesh coordinates for rows of longitude and latitude."""
+        from dkfem.domain.geo import project
+
+        return project(self._projection(), self._positions(lonlat))
+
+    def unproject(self, xy: Any) -> Floats:
+        """Longitude and latitude for rows of mesh coordinates."""
+        from dkfem.domain.geo import unproject
+
+        return unproject(self._projection(), self._positions(xy))

@@ -1,0 +1,75 @@
+"""Lengths, measures and gradients of simplices."""
+
+import numpy as np
+
+from dkfem.arrays import Floats, Ints
+from dkfem.jit import inline, kernel
+
+
+@inline
+def _cofactors(points: Floats, cells: Ints, cell: int, sides: Floats, out: Floats) -> float:
+    """Fill the 3×3 cofactors of a cell's sides from corner 0, and return their determinant."""
+    for i in range(points.shape[1]):
+        for axis in range(points.shape[1]):
+            sides[i, axis] = points[cells[cell, i + 1], axis] - points[cells[cell, 0], axis]
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        for a in range(3):
+            b, c = (a + 1) % 3, (a + 2) % 3
+            out[i, a] = sides[j, b] * sides[k, c] - sides[j, c] * sides[k, b]
+    return sides[0, 0] * out[0, 0] + sides[0, 1] * out[0, 1] + sides[0, 2] * out[0, 2]
+
+
+@kernel
+def _fill(points: Floats, cells: Ints, work: Floats, determinants: Floats, slopes: Floats) -> None:
+    d = points.shape[1]
+    sides, cofactors = work[0], work[1]
+    for cell in range(len(cells)):
+        determinant = _cofactors(points, cells, cell, sides, cofactors)
+        determinants[cell] = determinant
+        if len(slopes):
+            for axis in range(d):
+                total = 0.0
+                for i in range(d):
+                    slopes[cell, i + 1, axis] = cofactors[i, axis] / determinant
+                    total += slopes[cell, i + 1, axis]
+                slopes[cell, 0, axis] = -total
+
+
+def _measure_and_slopes(points: Floats, cells: Ints, rows: int) -> tuple[Floats, Floats]:
+    d = points.shape[1]
+    determinants, slopes = np.empty(len(cells)), np.empty((rows, d + 1, d))
+    _fill(points, cells, np.array([np.eye(3)] * 2), determinants, slopes)
+    return determinants / (1, 2, 6)[d - 1], slopes
+
+
+def signed_measure(points: Floats, cells: Ints) -> Floats:
+    """The length, area or volume of each cell, negative where it is left-handed."""
+    return _measure_and_slopes(points, cells, 0)[0]
+
+
+def barycentric_gradients(points: Floats, cells: Ints) -> Floats:
+    """∇φ of each corner in each cell, with shape (cell, corner, axis)."""
+    return _measure_and_slopes(points, cells, len(cells))[1]
+
+
+@kernel
+def _fill_lengths(points: Floats, cells: Ints, lengths: Floats) -> None:
+    for cell in range(len(cells)):
+        edge = 0
+        for i in range(cells.shape[1]):
+            for j in range(i):
+                square = 0.0
+                for axis in range(points.shape[1]):
+                    step = points[cells[cell, i], axis] - points[cells[cell, j], axis]
+                    square += step * step
+                lengths[cell, edge] = np.sqrt(square)
+                edge += 1
+
+
+def edge_lengths(points: Floats, cells: Ints) -> Floats:
+    """The lengths of each cell's edges, with shape (cell, edge)."""
+    corners = cells.shape[1]
+    lengths = np.empty((len(cells), corners * (corners - 1) // 2))
+    _fill_lengths(points, cells, lengths)
+    return lengths

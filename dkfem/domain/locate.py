@@ -1,0 +1,154 @@
+"""Finding the cell that holds a point.
+
+A search walks from a nearby cell towards the point. When the boundary is in the way, it falls
+back on a tree of boxes, which makes it exact on any mesh, however graded or hollow.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkfem.arrays import Floats, Ints
+from dkfem.domain.hilbert import hilbert_keys
+from dkfem.jit import inline, kernel
+
+_TOLERANCE = 1e-9  # of a barycentric coordinate
+_LEAF = 4  # cells in each of the smallest boxes
+_WALK = 24  # cells crossed before the tree is cheaper
+
+
+class Locator(NamedTuple):
+    """The arrays that `find_cell` reads."""
+
+    points: Floats
+    cells: Ints
+    gradients: Floats
+    neighbours: Ints
+    boxes: Floats  # (box, low or high, axis); box 1 is the root, and k holds 2k and 2k + 1
+    order: Ints  # the cells, leaf by leaf
+    rounding: float  # the length that the coordinates cannot resolve
+
+
+@kernel
+def _fill_boxes(points: Floats, cells: Ints, order: Ints, margin: float, boxes: Floats) -> None:
+    for rank in range(len(order)):
+        leaf = len(boxes) // 2 + rank // _LEAF
+        for corner in range(cells.shape[1]):
+            for axis in range(points.shape[1]):
+                x = points[cells[order[rank], corner], axis]
+                boxes[leaf, 0, axis] = min(boxes[leaf, 0, axis], x - margin)
+                boxes[leaf, 1, axis] = max(boxes[leaf, 1, axis], x + margin)
+    for box in range(len(boxes) // 2 - 1, 0, -1):
+        for axis in range(points.shape[1]):
+            boxes[box, 0, axis] = min(boxes[2 * box, 0, axis], boxes[2 * box + 1, 0, axis])
+            boxes[box, 1, axis] = max(boxes[2 * box, 1, axis], boxes[2 * box + 1, 1, axis])
+
+
+def build_locator(
+    points: Floats, cells: Ints, gradients: Floats, neighbours: Ints, longest_edge: float
+) -> Locator:
+    """Sort the cells into a tree of boxes."""
+    centres = points[cells[:, 0]]
+    for corner in cells.T[1:]:
+        centres += points[corner]
+    order = np.argsort(hilbert_keys(centres)).astype(np.int32)
+    leaves = 1 << ((len(cells) - 1) // _LEAF).bit_length()
+    boxes = np.empty((2 * leaves, 2, points.shape[1]))
+    boxes[:, 0], boxes[:, 1] = np.inf, -np.inf
+    rounding = 2 * float(np.spacing(np.abs(points).max()))
+    _fill_boxes(points, cells, order, rounding + _TOLERANCE * longest_edge, boxes)
+    return Locator(points, cells, gradients, neighbours, boxes, order, rounding)
+
+
+@inline
+def _exit_corner(locator: Locator, x: Floats, cell: int, weights: Floats) -> int:
+    """Fill the barycentric coordinates. Return -1 inside, else the corner furthest from x."""
+    d = len(x)
+    origin = locator.cells[cell, 0]
+    worst, lowest = -1, 0.0
+    for corner in range(d + 1):
+        weight, steepness = (1.0 if corner == 0 else 0.0), 0.0
+        for axis in range(d):
+            slope = locator.gradients[cell, corner, axis]
+            weight += slope * (x[axis] - locator.points[origin, axis])
+            steepness += abs(slope)
+        weights[corner] = max(weight, 0.0)
+        weight += _TOLERANCE + locator.rounding * steepness
+        if weight < lowest:
+            worst, lowest = corner, weight
+    return worst
+
+
+@inline
+def _in_box(boxes: Floats, box: int, x: Floats) -> bool:
+    inside = True
+    for axis in range(len(x)):
+        inside &= (boxes[box, 0, axis] <= x[axis]) & (x[axis] <= boxes[box, 1, axis])
+    return inside
+
+
+@kernel
+def _search_tree(locator: Locator, x: Floats, weights: Floats) -> int:
+    leaves = len(locator.boxes) // 2
+    box = 1
+    while True:
+        if _in_box(locator.boxes, box, x):
+            if box < leaves:
+                box *= 2
+                continue
+            start = (box - leaves) * _LEAF
+            for rank in range(start, min(start + _LEAF, len(locator.order))):
+                if _exit_corner(locator, x, np.int64(locator.order[rank]), weights) < 0:  # type: ignore[arg-type]
+                    return locator.order[rank]
+        while box % 2:
+            box //= 2
+        if box == 0:
+            return -1
+        box += 1
+
+
+@inline
+def find_cell(locator: Locator, x: Floats, hint: int, weights: Floats) -> int:
+    """The cell that holds the point `x`, or -1. Fills `weights` with barycentric coordinates.
+
+    `hint` is a cell near the point, or -1.
+    """
+    if not _in_box(locator.boxes, 1, x):
+        return -1
+    cell = hint
+    for _ in range(_WALK):
+        if cell < 0:
+            break
+        corner = _exit_corner(locator, x, cell, weights)
+        if corner < 0:
+            return cell
+        cell = locator.neighbours[cell, corner]
+    return _search_tree(locator, x, weights)
+
+
+@kernel
+def _find_all(locator: Locator, points: Floats, found: Ints, weights: Floats) -> None:
+    x, inside = np.empty(points.shape[1]), np.empty(weights.shape[1])
+    hint = -1
+    for row in range(len(points)):
+        near = hint >= 0
+        for axis in range(len(x)):
+            x[axis] = points[row, axis]
+            if near:
+                step = x[axis] - locator.points[locator.cells[hint, 0], axis]
+                near = abs(step * locator.gradients[hint, 0, axis]) < _WALK / 4
+        cell = found[row] = find_cell(locator, x, hint if near else -1, inside)
+        if cell >= 0:
+            hint, total = cell, 0.0
+            for corner in range(len(inside)):
+                total += inside[corner]
+            for corner in range(len(inside)):
+                weights[row, corner] = inside[corner] / total
+
+
+def locate(locator: Locator, points: Floats) -> tuple[Ints, Floats]:
+    """The cell and barycentric coordinates of each point: -1 and zeros outside."""
+    found = np.empty(len(points), np.int32)
+    weights = np.zeros((len(points), points.shape[1] + 1))
+    _find_all(locator, points, found, weights)
+    return found, weights

@@ -1,0 +1,88 @@
+"""Which cells and nodes touch."""
+
+import numpy as np
+
+from dkfem.arrays import Ints
+from dkfem.jit import inline, kernel
+
+BOUNDARY = -1
+CROWDED = -2
+
+
+@inline
+def _facet(cells: Ints, cell: int, corner: int) -> tuple[int, int, int]:
+    """The least, middle and greatest node of a facet. Small facets repeat a node."""
+    corners = cells.shape[1]
+    a = cells[cell, (corner + 1) % corners]
+    b = cells[cell, (corner + min(2, corners - 1)) % corners]
+    c = cells[cell, (corner + corners - 1) % corners]
+    low, high = min(a, min(b, c)), max(a, max(b, c))
+    return low, (a + b + c - low - high if corners == 4 else high), high
+
+
+@kernel
+def _match_facets(cells: Ints, first: Ints, latest: Ints, chain: Ints, across: Ints) -> None:
+    corners = cells.shape[1]
+    for side in range(cells.size):
+        low = _facet(cells, side // corners, side % corners)[0]
+        chain[side] = first[low]
+        first[low] = side
+    # The sides that share their least node are chained again, by their middle node.
+    for node in range(len(first)):
+        side = first[node]
+        while side >= 0:
+            following = chain[side]
+            _, middle, high = _facet(cells, side // corners, side % corners)
+            if latest[middle, 0] != node:
+                latest[middle, 0], latest[middle, 1] = node, -1
+            other = latest[middle, 1]
+            while other >= 0 and _facet(cells, other // corners, other % corners)[2] != high:
+                other = chain[other]
+            if other < 0:
+                chain[side] = latest[middle, 1]
+                latest[middle, 1] = side
+            elif across[other] == BOUNDARY:
+                across[other], across[side] = side // corners, other // corners
+            else:
+                across[side] = CROWDED
+            side = following
+
+
+def find_neighbours(cells: Ints, nodes: int) -> Ints:
+    """The cell across the facet opposite each corner: `BOUNDARY`, or `CROWDED` for a third one."""
+    across = np.full(cells.size, BOUNDARY, np.int32)
+    first, latest = np.full(nodes, -1, np.int32), np.full((nodes, 2), -1, np.int32)
+    _match_facets(cells, first, latest, np.empty_like(across), across)
+    return across.reshape(cells.shape)
+
+
+def facet_nodes(cells: Ints, chosen: np.ndarray) -> Ints:
+    """The nodes of the facets opposite the corners where `chosen` is true."""
+    cell, corner = np.nonzero(chosen)
+    corners = cells.shape[1]
+    return cells[cell[:, None], (corner[:, None] + np.arange(1, corners)) % corners]
+
+
+@inline
+def _root(parent: Ints, node: int) -> int:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@kernel
+def _join(groups: Ints, parent: Ints) -> None:
+    for row in range(len(groups)):
+        for column in range(1, groups.shape[1]):
+            a, b = _root(parent, groups[row, 0]), _root(parent, groups[row, column])
+            parent[max(a, b)] = min(a, b)
+    for node in range(len(parent)):
+        parent[node] = parent[parent[node]]
+
+
+def label_components(groups: Ints, nodes: int) -> Ints:
+    """Number the sets of nodes that the rows of `groups` connect, in order of their first node."""
+    parent = np.arange(nodes, dtype=np.int32)
+    _join(groups, parent)
+    return (np.cumsum(parent == np.arange(nodes), dtype=np.int32) - 1)[parent]
