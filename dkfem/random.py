@@ -122,8 +122,8 @@ def fill_uniforms(s: State, out: Floats) -> State:
 
 
 # Above this variance a count is drawn as a rounded normal with the right mean, variance and
-# skewness. Its distribution function is then within 1e-4 of the exact one.
-NORMAL_VARIANCE = 200.0
+# skewness. Its distribution function is then within 1e-3 of the exact one.
+NORMAL_VARIANCE = 50.0
 
 
 @inline

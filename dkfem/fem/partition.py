@@ -1,0 +1,92 @@
+"""Sharing the nodes of a mesh among ranks."""
+
+import numpy as np
+from mpi4py import MPI
+
+from dkfem.arrays import Array, Ints
+from dkfem.domain import Domain
+
+
+class Partition:
+    """Nodes renumbered along `domain.ordering`, and cut into one stretch for each rank.
+
+    Nodal arrays keep their full length on every rank, with the node as their last axis. A rank
+    computes the entries in `owned`, and reads the others only after a `Halo` has fetched them.
+    """
+
+    def __init__(self, domain: Domain, comm: MPI.Intracomm) -> None:
+        self.comm = comm
+        self.split = comm.size > 1
+        self.order = np.asarray(domain.ordering)
+        self.size = len(self.order)
+        self.place = np.argsort(self.order)
+        self.bounds = np.arange(comm.size + 1) * self.size // comm.size
+        self.lo, self.hi = int(self.bounds[comm.rank]), int(self.bounds[comm.rank + 1])
+        self.owned = slice(self.lo, self.hi)
+
+    def sum(self, values: Array) -> Array:
+        """The sum of an array over the ranks, in place."""
+        if self.split:
+            self.comm.Allreduce(MPI.IN_PLACE, values)
+        return values
+
+    def gather(self, values: Array) -> Array:
+        """Every rank's array, along a new first axis."""
+        if not self.split:
+            return values[None]
+        gathered = np.empty((self.comm.size, *values.shape), values.dtype)
+        self.comm.Allgather(values, gathered)
+        return gathered
+
+    def complete(self, values: Array) -> None:
+        """Fill a one-dimensional nodal array with every rank's own entries."""
+        if self.split:
+            self.comm.Allgatherv(MPI.IN_PLACE, [values, np.diff(self.bounds)])
+
+    def send(self, records: Ints, column: int) -> Ints:
+        """Hand each row of `records` to the owner of the node in its `column`."""
+        if not self.split:
+            return records
+        owners = np.searchsorted(self.bounds, records[:, column], side="right") - 1
+        sent = np.bincount(owners, minlength=self.comm.size)
+        received = np.empty_like(sent)
+        self.comm.Alltoall(sent, received)
+        return _exchange(self.comm, records[np.argsort(owners, kind="stable")], sent, received)
+
+
+def _exchange(comm: MPI.Intracomm, rows: Array, sent: Ints, received: Ints) -> Array:
+    width = int(np.prod(rows.shape[1:]))
+    arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+    comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
+    return arrived
+
+
+class Halo:
+    """The nodes of other ranks that this rank reads, among those in `needed`."""
+
+    def __init__(self, partition: Partition, needed: Ints) -> None:
+        self._comm = partition.comm
+        self._split = partition.split
+        if not self._split:
+            return
+        foreign = (needed < partition.lo) | (needed >= partition.hi)
+        self._theirs = np.unique(needed[foreign]).astype(np.int64)
+        self._borrowed = np.diff(np.searchsorted(self._theirs, partition.bounds))
+        self._lent = np.empty_like(self._borrowed)
+        self._comm.Alltoall(self._borrowed, self._lent)
+        self._ours = _exchange(self._comm, self._theirs, self._borrowed, self._lent)
+
+    def fetch(self, values: Array) -> None:
+        """Copy the owners' entries into the halo."""
+        if self._split:
+            ours = values.T[self._ours]
+            values.T[self._theirs] = _exchange(self._comm, ours, self._lent, self._borrowed)
+
+    def give(self, values: Array) -> None:
+        """Add the halo's entries to the owners', and zero them."""
+        if self._split:
+            theirs = values.T[self._theirs]
+            values.T[self._theirs] = 0
+            np.add.at(
+                values.T, self._ours, _exchange(self._comm, theirs, self._borrowed, self._lent)
+            )

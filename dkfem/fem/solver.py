@@ -1,0 +1,146 @@
+"""The linear solve of a semi-implicit step, through PETSc's KSP."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from dkfem.arrays import Floats
+from dkfem.errors import DkfemError
+
+# Up to this many rows a full factorisation is cheaper than the overhead of an iteration.
+_SMALL = 1200
+_MOST_ITERATIONS = 1000
+_OVERLAP = 3
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+
+
+@contextmanager
+def _petsc_errors() -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        detail = " ".join(str(error).splitlines()[-1].split()[1:])
+        raise DkfemError(
+            f"PETSc could not set up or run the solver: {detail}. "
+            "Correct or remove the PETSc options (PETSC_OPTIONS or --petsc)."
+        ) from error
+
+
+class Solver:
+    """Solves A x = b for one matrix and many right-hand sides.
+
+    `rows` holds this rank's rows, and ranks own consecutive blocks. The matrices of a time step
+    are dominated by their diagonal, so an incomplete factorisation is nearly exact and, unlike a
+    full one, costs the same for each node on any mesh. PETSc options override every default.
+    """
+
+    def __init__(
+        self,
+        rows: scipy.sparse.csr_array,
+        comm: MPI.Intracomm,
+        *,
+        rtol: float = 1e-10,
+        direct: bool = False,
+    ) -> None:
+        owned, size = rows.shape
+        layout = (owned, size)
+        self._matrix = PETSc.Mat().createAIJ((layout, layout), csr=self._csr(rows), comm=comm)
+        self._x, self._b = self._matrix.createVecs()
+        self._blocks: tuple[PETSc.Mat, PETSc.Mat] | None = None
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOperators(self._matrix)
+        self.ksp.setTolerances(rtol=rtol, atol=1e-50, max_it=_MOST_ITERATIONS)
+        per_row = comm.allreduce(rows.nnz) / size
+        direct = comm.size == 1 and (direct or size <= _SMALL or per_row <= 3)
+        with _petsc_errors():
+            self._configure(direct, levels=2 if per_row < 10 else 1, parallel=comm.size > 1)
+        self._factored = self.ksp.getType() == "preonly"
+        self._together = self._factored and comm.size == 1
+        if self._factored:
+            self._check_exact(max(rtol, 1e-6))
+
+    @staticmethod
+    def _csr(rows: scipy.sparse.csr_array) -> tuple[np.ndarray, ...]:
+        if not rows.has_sorted_indices:
+            rows = rows.sorted_indices()
+        return rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+
+    def _configure(self, direct: bool, levels: int, parallel: bool) -> None:
+        pc = self.ksp.getPC()
+        direct = direct and not PETSc.Options().hasName("pc_type")
+        self.ksp.setType("preonly" if direct else "fgmres")
+        if parallel:
+            pc.setType("asm")
+            pc.setASMOverlap(_OVERLAP)
+        elif direct:
+            pc.setType("lu")
+        else:
+            pc.setType("ilu")
+            pc.setFactorLevels(levels)
+        self.ksp.setFromOptions()
+        self.ksp.setUp()
+        if pc.getType() == "asm":
+            for block in pc.getASMSubKSP():
+                block.getPC().setFactorLevels(levels)
+                block.setFromOptions()
+
+    def _check_exact(self, tolerance: float) -> None:
+        """`preonly` never looks at its residual, so do that once for it."""
+        b = np.cos(np.arange(*self._b.getOwnershipRange(), dtype=float))
+        self._x.array[:] = self.solve(b[None])[0]
+        self._matrix.mult(self._x, self._b)
+        self._b.array[:] -= b
+        residual = self._b.norm() / np.sqrt(self._b.getSize())
+        if not residual <= tolerance:
+            raise self._failure(f"left a relative residual of {residual:.1g}")
+
+    def _failure(self, what: str) -> DkfemError:
+        return DkfemError(
+            f"The linear solver ({self.ksp.getType()} with {self.ksp.getPC().getType()}) did not "
+            f"converge: it {what}. Change the PETSc options, for example to "
+            "'-ksp_type preonly -pc_type lu', or shorten the time step."
+        )
+
+    def _check_reason(self) -> None:
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
+            iterations = self.ksp.getIterationNumber()
+            raise self._failure(f"stopped with {_REASONS[reason]} after {iterations} iterations")
+
+    def update(self, rows: scipy.sparse.csr_array) -> None:
+        """Put new values into the same pattern."""
+        self._matrix.setValuesCSR(*self._csr(rows))
+        self._matrix.assemble()
+
+    def solve(self, b: Floats, out: Floats | None = None) -> Floats:
+        """Solve for each row of `b`. No solution depends on the other rows. `out` may be `b`."""
+        x = np.empty(b.shape) if out is None else out
+        with _petsc_errors():
+            if self._together:
+                self._solve_together(b, x)
+            else:
+                for one_b, one_x in zip(b, x, strict=True):
+                    self._b.array_w[:] = one_b
+                    self.ksp.solve(self._b, self._x)
+                    self._check_reason()
+                    one_x[:] = self._x.array_r
+        return x
+
+    def _solve_together(self, b: Floats, x: Floats) -> None:
+        shape = b.shape[::-1]
+        if self._blocks is None or self._blocks[0].getSize() != shape:
+            for block in self._blocks or ():
+                block.destroy()
+            first = PETSc.Mat().createDense(shape, comm=MPI.COMM_SELF).setUp()
+            first.assemble()
+            self._blocks = first, first.duplicate()
+        self._blocks[0].getDenseArray()[:] = b.T
+        self.ksp.matSolve(*self._blocks)
+        self._check_reason()
+        x[:] = self._blocks[1].getDenseArray(readonly=True).T
