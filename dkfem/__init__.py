@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dkfem import hdf5
 from dkfem.errors import DkfemError, DkfemWarning
 
 if TYPE_CHECKING:
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
     from dkfem.runs import compare, simulate, sweep
 
 __version__ = "0.1.0"
+
+hdf5.load()
 
 __all__ = [
     "DkfemError",
