@@ -1,0 +1,6 @@
+"""The time loop, and what is built on it: ensembles over MPI, sweeps and checkpoints."""
+
+from dkfem.runs.simulation import simulate
+from dkfem.runs.sweeps import sweep
+
+__all__ = ["simulate", "sweep"]

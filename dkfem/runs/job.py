@@ -1,0 +1,210 @@
+"""A job from start to end: the checks before the work, its folder, and what is kept of it."""
+
+import json
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any, Protocol
+
+from mpi4py import MPI
+
+from dkfem import launcher, methods
+from dkfem.errors import DkfemError
+from dkfem.limits import check_limit
+from dkfem.model import Model
+from dkfem.parallel import Interrupted, guard_script, on_root, together, warnings_once
+from dkfem.results import Result, Statistics
+from dkfem.runs.ensemble import Ensemble, Outcome
+from dkfem.runs.folder import Folder
+from dkfem.runs.layout import ranks_per_run, whole_number
+
+CHECKPOINT_EVERY = 60.0
+
+
+class Product[T](Protocol):
+    """What a job makes of its results. Only rank 0 calls the methods."""
+
+    file: str
+    description: Mapping[str, Any]
+    """All that a resumed job must share with the first, beyond its options."""
+
+    def build(self, results: Sequence[Result | None]) -> T:
+        """From the result of each model, or None where the job stopped before it."""
+
+    def save(self, value: T, path: Path) -> None:
+        """Write it atomically."""
+
+    def open(self, path: Path) -> T:
+        """Read it back."""
+
+    def report(self, value: T, folder: Path) -> Sequence[Path]:
+        """Write the files that go with it."""
+
+
+def communicator(comm: MPI.Intracomm | None) -> MPI.Intracomm:
+    """The ranks of a job, once it is clear that the launcher really joined them."""
+    launcher.check()
+    guard_script()
+    if comm is not None and not (isinstance(comm, MPI.Intracomm) and comm):
+        raise DkfemError(f"comm is {comm!r}. Give an mpi4py communicator, like MPI.COMM_SELF.")
+    return MPI.COMM_WORLD if comm is None else comm
+
+
+def check_output(model: Model, runs: int, points: int) -> None:
+    """Refuse results that would be too large, if there were `points` of this model's size."""
+    size = points * Statistics.output_bytes(model, runs)
+    check_limit(
+        "output_bytes",
+        size,
+        f"The results would take {size:.3g} bytes",
+        f"Use fewer runs{', fewer values' * (points > 1)}, fewer steps or a larger save_every",
+    )
+
+
+@dataclass
+class Job:
+    """The options that `simulate` and `sweep` share."""
+
+    method: str
+    runs: int
+    seed: int | None
+    out: str | os.PathLike[str] | None
+    resume: bool
+    overwrite: bool
+    checkpoint_every: float
+    comm: MPI.Intracomm
+    split: int | None
+    progress: bool
+
+    def run[T](self, models: Sequence[Model], product: Product[T]) -> T:
+        """Do the job. Collective; every rank gets the product."""
+        comm = self.comm
+        with ExitStack() as stack:
+            stack.enter_context(warnings_once(comm))
+            with together(comm):
+                runs, split = self._check(models)
+            job = self._identity(product, split)
+            folder, record = None, None
+            if self.out is not None:
+                folder = claimed = Folder(self.out)
+                stack.callback(folder.release)
+                record = on_root(comm, lambda: claimed.claim(job, self.resume, self.overwrite))
+            if record is not None:
+                job = record["job"] | {"ranks": comm.size, "split": split}
+            elif job["seed"] is None:
+                job["seed"] = comm.bcast(secrets.randbits(48))
+            if folder is not None:
+                folder.job = job
+                path = folder.path / product.file
+                if record and record.get("finished") and on_root(comm, path.exists):
+                    return on_root(comm, lambda: _report(product, product.open(path), claimed))
+                on_root(comm, folder.begin)
+            with Ensemble(models, self.method, job["seed"], comm, split) as ensemble:
+                label = self.method if self.progress else None
+                outcome = ensemble.run(range(runs), label, folder, self.checkpoint_every)
+            return self._conclude(outcome, product, job["seed"], folder)
+
+    def _check(self, models: Sequence[Model]) -> tuple[int, int]:
+        """The runs that need computing, and the ranks for each."""
+        kind = methods.stepper(self.method)
+        self.runs = whole_number("runs", self.runs, 1)
+        if self.seed is not None:
+            self.seed = whole_number("seed", self.seed, 0)
+        if self.resume and self.overwrite:
+            raise DkfemError("Both resume and overwrite are set. Choose one of them.")
+        if self.resume and self.out is None:
+            raise DkfemError("resume is set, but out is not. Name the folder to resume in.")
+        if not isinstance(self.out, str | os.PathLike | None) or self.out == "":
+            raise DkfemError(f"out is {self.out!r}. Give the path of a folder.")
+        if not (isinstance(self.checkpoint_every, Real) and self.checkpoint_every >= 0):
+            raise DkfemError(
+                f"checkpoint_every is {self.checkpoint_every!r}. Give a number of seconds, like 60."
+            )
+        check_output(models[0], self.runs, len(models))
+        runs = self.runs if kind.stochastic else 1
+        cells = min(len(model.domain.cells) for model in models)
+        tasks = runs * len(models)
+        return runs, ranks_per_run(self.split, self.comm.size, tasks, cells, kind.splits)
+
+    def _identity(self, product: Product[Any], split: int) -> dict[str, Any]:
+        """What decides the results, as it reads back from a file. All ranks must agree on it."""
+        job = {
+            "output": product.file,
+            "method": self.method,
+            "runs": self.runs,
+            "seed": self.seed,
+            "ranks": self.comm.size,
+            "split": split,
+        }
+        text = json.dumps(job | {"model": dict(product.description)})
+        mine, first = json.loads(text), json.loads(self.comm.bcast(text))
+        with together(self.comm):
+            for ours, theirs in ((mine["model"], first["model"]), (mine, first)):
+                for key in ours | theirs:
+                    if json.dumps(ours.get(key)) != json.dumps(theirs.get(key)):
+                        raise DkfemError(
+                            f"The ranks were given different jobs: {key} is {theirs.get(key)} on "
+                            f"rank 0 and {ours.get(key)} on rank {self.comm.rank}. Give all the "
+                            "same, or pass comm=MPI.COMM_SELF for a separate job on each."
+                        )
+        return mine
+
+    def _result(self, statistics: Statistics, **attributes: Any) -> Result | None:
+        if not statistics.runs:
+            return None
+        result = statistics.result(method=self.method, **attributes)
+        if methods.stepper(self.method).stochastic or self.runs == 1:
+            return result
+        copies = result.dataset.isel(run=[0] * self.runs)
+        return Result(copies.assign_coords(run=range(self.runs)))
+
+    def _conclude[T](
+        self, outcome: Outcome, product: Product[T], seed: int, folder: Folder | None
+    ) -> T:
+        """Build and save the product. After a failure it is attached to the error."""
+        error = outcome.error
+        if isinstance(error, Interrupted):
+            raise error
+        stopped = None if error is None else str(error)
+
+        def build() -> T | None:
+            results = [
+                self._result(statistics, seed=seed, seconds=seconds, stopped=stopped)
+                for statistics, seconds in zip(outcome.statistics, outcome.seconds, strict=True)
+            ]
+            return product.build(results) if any(r is not None for r in results) else None
+
+        value = on_root(self.comm, build)
+        if value is None:
+            assert error is not None
+            raise error
+        if folder is not None:
+            try:
+                on_root(self.comm, lambda: _keep(product, value, folder, error is None))
+            except DkfemError as unsaved:
+                error = error or unsaved
+            else:
+                if error is not None:
+                    error.args = (
+                        f"{error} The results so far are in '{folder.path / product.file}'.",
+                    )
+        if error is not None:
+            error.result = value  # type: ignore[attr-defined]
+            raise error
+        return value
+
+
+def _keep[T](product: Product[T], value: T, folder: Folder, complete: bool) -> None:
+    product.save(value, folder.path / product.file)
+    if complete:
+        _report(product, value, folder)
+
+
+def _report[T](product: Product[T], value: T, folder: Folder) -> T:
+    folder.finish()
+    folder.finish(product.report(value, folder.path))
+    return value

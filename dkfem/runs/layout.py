@@ -1,0 +1,63 @@
+"""Who does what: ranks form groups that share a mesh, and runs are dealt out to the groups."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+from dkfem.errors import DkfemError
+
+
+@dataclass(frozen=True)
+class Share:
+    """The runs of one model that fall to one group."""
+
+    point: int
+    group: int
+    runs: range
+
+
+def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:
+    """An argument as an int, or an error that names it."""
+    if isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0:
+        number = int(value)  # type: ignore[call-overload]
+        if least <= number <= most:
+            return number
+    raise DkfemError(f"{name} is {value!r}. Give a whole number from {least} to {most}.")
+
+
+def ranks_per_run(split: int | None, ranks: int, tasks: int, cells: int, splits: bool) -> int:
+    """Check `split`, or choose it: meshes are split only over ranks that would else be idle."""
+    divisors = [size for size in range(1, ranks + 1) if ranks % size == 0]
+    if split is None:
+        if not splits:
+            return 1
+        fitting = [size for size in divisors if size * tasks <= ranks and size <= cells]
+        split = ranks if tasks == 1 else max(fitting, default=1)
+    split = whole_number("split", split, 1)
+    if split not in divisors:
+        raise DkfemError(
+            f"split is {split}, which does not divide the number of ranks, {ranks}. "
+            f"Choose from: {', '.join(map(str, divisors))}."
+        )
+    if split > 1 and not splits:
+        raise DkfemError(
+            f"split is {split}, but this method keeps a run on one rank. Leave it out."
+        )
+    if split > cells:
+        raise DkfemError(
+            f"There are more ranks than cells: {split} ranks would share a mesh of {cells}. "
+            "Use fewer ranks, a smaller split or a finer mesh."
+        )
+    return split
+
+
+def deal(points: int, runs: range, groups: int) -> list[Share]:
+    """Split each model's runs evenly. The groups take turns at the runs that are left over."""
+    each, extra = divmod(len(runs), groups)
+    shares = []
+    for point in range(points):
+        first = 0
+        for turn in range(min(groups, len(runs))):
+            last = first + each + (turn < extra)
+            shares.append(Share(point, (point * extra + turn) % groups, runs[first:last]))
+            first = last
+    return shares

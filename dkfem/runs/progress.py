@@ -1,0 +1,45 @@
+"""A line that says how far a job has come."""
+
+import sys
+import time
+
+
+def duration(seconds: float) -> str:
+    """A time as people say it."""
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class Progress:
+    """Redraws one line on a terminal. In a log it adds lines, ever more rarely."""
+
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self._first: tuple[float, float] | None = None
+        self._due = 0.0
+        self._width = 0
+
+    def show(self, done: float) -> None:
+        """Note that a fraction of the work is done."""
+        now = time.monotonic()
+        self._first = self._first or (now, done)
+        if now < self._due and done < 1:
+            return
+        spent, gained = now - self._first[0], done - self._first[1]
+        self._due = now + (0.2 if self._redraws else min(max(2.0, spent / 3), 600.0))
+        line = f"{self._label}: {int(100 * done):3d}%"
+        if done < 1 and gained > 0:
+            line += f", about {duration(spent * (1 - done) / gained)} left"
+        if self._redraws:
+            print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
+            self._width = len(line)
+        else:
+            print(line, file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        """End the line."""
+        if self._width:
+            print(file=sys.stderr, flush=True)
+            self._width = 0

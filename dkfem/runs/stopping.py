@@ -1,0 +1,61 @@
+"""Reasons to stop between two steps: a signal, or a failure in another group of ranks."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable
+from types import FrameType
+
+from mpi4py import MPI
+
+from dkfem.parallel import wait
+
+
+class Signals:
+    """Inside this context, Ctrl-C and SIGTERM only set `number`. A later Ctrl-C acts at once."""
+
+    def __init__(self, active: bool) -> None:
+        self.number = 0
+        self._since = 0.0
+        self._active = active and threading.current_thread() is threading.main_thread()
+
+    def __enter__(self) -> "Signals":
+        numbers = (signal.SIGINT, signal.SIGTERM) if self._active else ()
+        self._previous = {number: signal.signal(number, self._note) for number in numbers}
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if not self.number:
+            self.number, self._since = number, time.monotonic()
+        # One Ctrl-C can arrive twice, from the terminal and from the launcher.
+        elif number == signal.SIGINT and time.monotonic() > self._since + 1:
+            raise KeyboardInterrupt
+
+
+class Alarm:
+    """Lets groups work at their own pace, yet stop soon after any one of them has to."""
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm = comm
+
+    def heard(self) -> bool:
+        """Whether another rank has raised the alarm."""
+        return self._comm.size > 1 and self._comm.Iprobe()
+
+    def meet(self, raised: bool, meanwhile: Callable[[], None]) -> bool:
+        """Raise the alarm or not, and wait for all ranks. Returns whether any raised it."""
+        comm = self._comm
+        others = [rank for rank in range(comm.size) if rank != comm.rank]
+        sent = [comm.Isend(b"", rank) for rank in others if raised]
+        barrier = comm.Ibarrier()
+        while not wait(barrier, 0.1):
+            meanwhile()
+        alarms = comm.allreduce(int(raised))
+        for _ in range(alarms - raised):
+            comm.Recv(bytearray())
+        MPI.Request.Waitall(sent)
+        return alarms > 0
