@@ -128,7 +128,7 @@ class Recorder:
         self._regions = np.zeros((time.steps + 1, batch, len(weights), types))
         self._fields = np.zeros((len(self._slots), batch, types, len(nodes)))
         self._arrival = np.full((batch, types, len(nodes)), NEVER, np.int32)
-        self._dots = [np.empty((0, domain.dimension + 2))]
+        self._positions = [np.empty((0, domain.dimension + 2))]
 
     @staticmethod
     def bytes_per_run(model: Model) -> int:
@@ -158,7 +158,7 @@ class Recorder:
         """Keep the agents' positions in one run, if time `index` is a snapshot."""
         if index in self._slots:
             slot = np.full(len(species), self._slots[index])
-            self._dots.append(np.column_stack([slot, species, xy]))
+            self._positions.append(np.column_stack([slot, species, xy]))
 
     def state(self) -> dict[str, Array]:
         """All that has been recorded, as views that are valid until the next `record`."""
@@ -170,7 +170,7 @@ class Recorder:
             "regions": self._regions[: self._recorded],
             "fields": self._fields[:saved],
             "arrival": self._arrival,
-            "dots": np.concatenate(self._dots),
+            "dots": np.concatenate(self._positions),
         }
 
     def restore(self, state: Mapping[str, Array]) -> None:
@@ -181,4 +181,4 @@ class Recorder:
         self._regions[: self._recorded] = state["regions"]
         self._fields[: len(state["fields"])] = state["fields"]
         self._arrival[:] = state["arrival"]
-        self._dots = [np.array(state["dots"])]
+        self._positions = [np.array(state["dots"])]

@@ -1,0 +1,145 @@
+"""Quantities derived from a result's dataset: times to a share, totals and arrival times."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dkfem.arrays import Floats, Ints
+from dkfem.domain import Domain
+from dkfem.errors import DkfemError
+from dkfem.model.regions import region_weights
+from dkfem.results.arrival import histogram_quantile
+from dkfem.results.selection import checked_share, index_of, names
+
+_MOMENTS = ("reached", "mean", "std", "min", "max")
+
+
+def totals(dataset: xr.Dataset, region: str | None) -> xr.DataArray:
+    """Agents by (run, time, species), in all or in a region that the model tracked."""
+    if region is None:
+        return dataset["totals"]
+    if not names(dataset, "region"):
+        raise DkfemError(
+            f"The model tracked no regions, so there is no {region!r}. Add it to the model's "
+            "regions, or use mean_totals for any region at the snapshots."
+        )
+    return dataset["region_totals"].isel(region=index_of(dataset, "region", region))
+
+
+def mean_totals(dataset: xr.Dataset, domain: Domain, region: Any) -> xr.DataArray:
+    """Mean agents by (snapshot, species), in a region given as a model's would be."""
+    (weights,) = region_weights({"region": region}, domain).values()
+    density = dataset["density_mean"]
+    agents = density.values @ (weights * dataset["node_measure"].values)
+    coordinates = {name: density[name] for name in ("snapshot", "species")}
+    return xr.DataArray(agents, coordinates, ("snapshot", "species"), name="mean_totals")
+
+
+def time_to_share(agents: xr.DataArray, species: int, share: float) -> xr.DataArray:
+    """Each run's first time with at least `share` of the `agents` in `species`, or NaN."""
+    share, counts = checked_share("share", share), agents.values
+    mine = counts[..., species]
+    enough = (mine >= share * (1 - 1e-15) * counts.sum(axis=-1)) & (mine > 0)
+    times = np.where(enough.any(axis=1), agents["time"].values[enough.argmax(axis=1)], np.nan)
+    return xr.DataArray(times, {"run": agents["run"]}, "run", name="time_to_share")
+
+
+def _ranks(quantiles: Any, runs: int) -> dict[float, int]:
+    """For each quantile, how many runs must have arrived."""
+    shares = [checked_share("quantile", q) for q in np.atleast_1d(quantiles).tolist()]
+    return {q: max(1, math.ceil(q * runs - 1e-9)) for q in shares}
+
+
+def _quantile(dataset: xr.Dataset, species: int, nodes: Ints | slice, rank: int) -> Floats:
+    first, last = (dataset[f"arrival_{end}"].values[species, nodes] for end in ("min", "max"))
+    times = dataset["time"].values
+    if "arrival_histogram" not in dataset or len(times) == 1:
+        return first
+    histogram, steps = dataset["arrival_histogram"], np.arange(len(times))
+    step = histogram_quantile(
+        histogram.values[species, nodes],
+        int(histogram.attrs["steps_per_bin"]),
+        np.interp(first, times, steps),
+        np.interp(last, times, steps),
+        rank,
+    )
+    return np.interp(step, steps, times)
+
+
+def arrival(
+    dataset: xr.Dataset, species: int, quantiles: Any, nodes: Ints | slice = slice(None)
+) -> xr.Dataset:
+    """The distribution of the arrival time at `nodes`."""
+    ranks = _ranks(quantiles, dataset.sizes["run"])
+    maps = {key: dataset[f"arrival_{key}"].isel(species=species, node=nodes) for key in _MOMENTS}
+    table = xr.Dataset({f"time_{key}" if key != "reached" else key: v for key, v in maps.items()})
+    values = [_quantile(dataset, species, nodes, rank) for rank in ranks.values()]
+    table["time_quantile"] = ("q", "node"), np.reshape(values, (len(ranks), table.sizes["node"]))
+    return table.assign_coords(q=list(ranks))
+
+
+def _place_table(
+    places: Sequence[str], moments: Sequence[Any], quantiles: Mapping[float, Any]
+) -> pd.DataFrame:
+    columns = {key: column for key, column in zip(_MOMENTS, moments, strict=True)}
+    table = pd.DataFrame(
+        {key if key == "reached" else f"time_{key}": column for key, column in columns.items()}
+        | {f"time_{100 * q:g}%": column for q, column in quantiles.items()}
+    )
+    return table.set_axis(pd.Index(places, name="place"))
+
+
+def arrival_at_tracked(
+    dataset: xr.Dataset, species: int, places: Sequence[str], quantiles: Any
+) -> pd.DataFrame:
+    """The distribution of the arrival time at places whose every run was kept."""
+    ranks = _ranks(quantiles, dataset.sizes["run"])
+    if not names(dataset, "place"):
+        raise DkfemError(
+            "The model tracked no places. Add them to the model, "
+            "or give coordinates here, like {'home': (1.0, 2.0)}."
+        )
+    chosen = [index_of(dataset, "place", place) for place in places]
+    times = np.sort(dataset["place_arrival"].values[:, species, chosen], axis=0)
+    runs = pd.DataFrame(times)
+    spread = runs.std().mask(runs.count() == 1, 0.0)
+    moments = runs.notna().mean(), runs.mean(), spread, runs.min(), runs.max()
+    return _place_table(places, moments, {q: times[rank - 1] for q, rank in ranks.items()})
+
+
+def _node_at(domain: Domain, name: str, position: Any, lonlat: bool) -> int:
+    try:
+        point = np.asarray(position, float).reshape(1, domain.dimension)
+    except (TypeError, ValueError):
+        point = np.array([np.nan])
+    if not np.isfinite(point).all():
+        raise DkfemError(
+            f"Place {name!r} is at {position!r}. Give its {domain.dimension} coordinate(s)."
+        )
+    point = domain.project(point) if lonlat else point
+    node = int(domain.nearest_node(point)[0])
+    off_coast = np.linalg.norm(domain.points[node] - point) > domain.size
+    if off_coast and domain.locate(point)[0][0] < 0:
+        axes = "longitude and latitude, in that order" if lonlat else "mesh coordinates"
+        raise DkfemError(f"Place {name!r} at {position} is outside the domain. Give {axes}.")
+    return node
+
+
+def arrival_at_points(
+    dataset: xr.Dataset,
+    domain: Domain,
+    species: int,
+    places: Mapping[str, Any],
+    quantiles: Any,
+    lonlat: bool,
+) -> pd.DataFrame:
+    """The distribution of the arrival time at any coordinates, read from the map."""
+    nodes = np.array([_node_at(domain, *place, lonlat) for place in places.items()], int)
+    table = arrival(dataset, species, quantiles, nodes)
+    *moments, by_quantile = (column.values for column in table.data_vars.values())
+    shares = table["q"].values.tolist()
+    return _place_table(list(places), moments, dict(zip(shares, by_quantile, strict=True)))

@@ -1,0 +1,69 @@
+"""The figure that every picture is drawn on, and the labels they share."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from xarray import Dataset
+
+from dkfem.results.files import PathLike, replacing
+from dkfem.results.labels import calendar_date, is_calendar, with_unit
+
+WIDTH = 7.2
+"""Two columns of a journal, in inches."""
+
+SMALL = 8
+"""The size of ticks' and places' labels, in points."""
+
+
+class Picture(Figure):
+    """A figure that pyplot knows nothing of, and that a notebook shows all the same."""
+
+    def __init__(self, width: float, height: float, dpi: float = 200) -> None:
+        super().__init__((width, height), dpi, layout="compressed")
+        FigureCanvasAgg(self)
+
+    def _repr_png_(self) -> bytes:
+        content = io.BytesIO()
+        self.savefig(content, format="png", dpi=110)
+        return content.getvalue()
+
+
+def literal(text: Any) -> str:
+    """A user's text, with the dollar signs that would start mathematics escaped."""
+    return str(text).replace("$", r"\$")
+
+
+def shortened(name: str) -> str:
+    """A name as `literal` text that is short enough to leave room for the picture."""
+    return literal(name if len(name) <= 32 else name[:31] + "…")
+
+
+def label_times(axis: Axis, dataset: Dataset, quantity: str = "time") -> None:
+    """Make `axis` show model times, as dates if they are years of the calendar."""
+    if is_calendar(dataset):
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_formatter(FuncFormatter(lambda year, _: calendar_date(year)))
+        axis.set_label_text(quantity.replace("time", "date"))
+    else:
+        axis.set_label_text(literal(with_unit(quantity, dataset.attrs.get("time_unit"))))
+
+
+@contextmanager
+def missing_glyphs_allowed() -> Iterator[None]:
+    """Draw letters that the font lacks as boxes, without a warning for each."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure in the format that the name's ending asks for, whole or not at all."""
+    with missing_glyphs_allowed(), replacing(path) as scratch:
+        figure.savefig(scratch)

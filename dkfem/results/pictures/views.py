@@ -1,0 +1,139 @@
+"""Flat views of a domain: the map of a 2D one, or a plane through a 3D one."""
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Colormap, Normalize
+from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
+
+from dkfem.arrays import Array, Floats
+from dkfem.domain import Domain
+from dkfem.errors import DkfemError
+from dkfem.results.fields import Sampler
+from dkfem.results.labels import with_unit
+from dkfem.results.pictures.figure import SMALL, literal
+from dkfem.results.pictures.graticule import Graticule
+
+EMPTY = "0.88"
+"""The colour of land that has no value."""
+
+
+def _plane(domain: Domain, plane: Any) -> tuple[int, float]:
+    """The normal axis and position of a plane; by default, across the middle of the thinnest."""
+    axis, level = plane if isinstance(plane, tuple | list) and len(plane) == 2 else (plane, None)
+    if axis not in (None, "x", "y", "z"):
+        raise DkfemError(f"There is no plane {plane!r}. Give one like 'z' or ('z', 0.5).")
+    extent = np.ptp(domain.points, axis=0) * [1.1, 1.05, 1]
+    normal = int(extent.argmin()) if axis is None else "xyz".index(axis)
+    corners = domain.points[domain.cells, normal]
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    if level is None:
+        level = (low.min() + high.max()) / 2
+        if not ((low <= level) & (level < high)).any():
+            level = corners.mean(axis=1)[np.abs(corners.mean(axis=1) - level).argmin()]
+    if not (isinstance(level, Real) and ((low <= level) & (level <= high)).any()):
+        raise DkfemError(
+            f"The plane {axis} = {level!r} misses the domain. "
+            f"Give a position in it, from {low.min():g} to {high.max():g}."
+        )
+    return normal, float(level)
+
+
+def _section(triangles: Floats, normal: int, level: float) -> Floats:
+    """The segments in which a plane cuts triangles (triangle, corner, axis)."""
+    heights = triangles[..., normal]
+    above = heights > level if level < heights.max() else heights >= level
+    triangle, corner = np.nonzero(above != np.roll(above, -1, axis=1))
+    start, end = triangles[triangle, corner], triangles[triangle, (corner + 1) % 3]
+    part = (level - start[:, normal]) / (end - start)[:, normal]
+    return (start + part[:, None] * (end - start)).reshape(-1, 2, 3)
+
+
+class MapView:
+    """Draws nodal values as an image, so that the cost does not grow with the mesh."""
+
+    def __init__(self, domain: Domain, plane: Any = None) -> None:
+        self.domain, self._shown, self.caption = domain, [0, 1], ""
+        self._plane = _plane(domain, plane) if domain.dimension == 3 else None
+        coast = domain.points[domain.boundary_facets]
+        if self._plane:
+            normal, level = self._plane
+            self._shown = [axis for axis in range(3) if axis != normal]
+            self.caption = f"{'xyz'[normal]} = {level:.4g} {domain.unit or ''}".strip()
+            coast = _section(coast, normal, level)
+        self._coast = coast[..., self._shown]
+        points = domain.points[:, self._shown]
+        margin = 0.015 * np.ptp(points, axis=0).max()
+        self._low, self._high = points.min(axis=0) - margin, points.max(axis=0) + margin
+        self.aspect = float((self._high - self._low)[1] / (self._high - self._low)[0])
+        self._samplers: dict[int, Sampler] = {}
+
+    @cached_property
+    def graticule(self) -> Graticule | None:
+        """Meridians and parallels, if the domain is on Earth."""
+        if self._plane or self.domain.crs is None:
+            return None
+        return Graticule(self.domain, self._low, self._high) or None
+
+    def sample(self, values: Floats, pixels: int) -> Floats:
+        """`values` as an image with `pixels` along its longer side, first row lowest."""
+        if pixels not in self._samplers:
+            extent = self._high - self._low
+            counts = np.ceil(pixels * extent / extent.max()).astype(int)
+            x, y = (
+                self._low[k] + extent[k] * (np.arange(n) + 0.5) / n for k, n in enumerate(counts)
+            )
+            points = np.stack(np.meshgrid(x, y), axis=-1)
+            if self._plane:
+                points = np.insert(points, *self._plane, axis=-1)
+            self._samplers[pixels] = Sampler(self.domain, points)
+        return self._samplers[pixels](values)
+
+    def flatten(self, points: Floats) -> tuple[Floats, Array]:
+        """Where `points` appear, and which are in view: in 3D, within a cell of the plane."""
+        visible = np.ones(len(points), bool)
+        if self._plane:
+            visible = np.abs(points[:, self._plane[0]] - self._plane[1]) <= self.domain.size
+        return points[:, self._shown], visible
+
+    def draw_frame(self, axes: Axes) -> None:
+        """Add the coast, and axes at true aspect: in degrees on Earth, else in mesh units."""
+        coast = np.pad(self._coast, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+        lines = LineCollection([coast.reshape(-1, 2)], colors="0.15", linewidths=0.5, zorder=3)
+        lines.set_capstyle("round")
+        axes.add_collection(lines, autolim=False)
+        if self.graticule:
+            self.graticule.draw(axes)
+        else:
+            for axis, shown in zip((axes.xaxis, axes.yaxis), self._shown, strict=True):
+                label = literal(with_unit("xyz"[shown], self.domain.unit))
+                axis.set_label_text(label, size=SMALL + 1)
+                axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=1))
+        axes.set(xlim=(self._low[0], self._high[0]), ylim=(self._low[1], self._high[1]))
+        axes.set_aspect("equal")
+        axes.grid(False)
+        axes.tick_params(labelsize=SMALL, length=2)
+
+    def paint(self, values: Floats, pixels: int, colours: Colormap, norm: Normalize) -> Array:
+        """`values` as RGBA bytes: clear outside the domain, and grey where they are NaN."""
+        samples = self.sample(values, pixels)
+        image = colours.with_extremes(bad=EMPTY)(norm(np.ma.masked_invalid(samples)), bytes=True)
+        image[..., 3] = 255 * self._samplers[pixels].inside
+        return image
+
+    def draw(self, axes: Axes, image: Array) -> AxesImage:
+        """Add an image from `paint`."""
+        extent = self._low[0], self._high[0], self._low[1], self._high[1]
+        return axes.imshow(image, origin="lower", extent=extent, interpolation="nearest")
+
+
+def view_of(domain: Domain, plane: Any) -> MapView | None:
+    """The view in which fields are drawn as maps, or None on a line, where they are curves."""
+    if plane is not None and domain.dimension < 3:
+        raise DkfemError(f"The domain is {domain.dimension}D, so leave out plane={plane!r}.")
+    return MapView(domain, plane) if domain.dimension > 1 else None

@@ -1,0 +1,74 @@
+"""Export a result as an XDMF time series, for ParaView."""
+
+import io
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+
+import numpy as np
+
+from dkfem.arrays import Array
+from dkfem.errors import DkfemError
+from dkfem.results.fields import ARRIVAL_FIELDS, SNAPSHOT_FIELDS, nodal_field
+from dkfem.results.files import PathLike, replacing
+from dkfem.results.selection import names
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_TOPOLOGIES = {1: "Polyline", 2: "Triangle", 3: "Tetrahedron"}
+
+
+def _refer(parent: Element, file: str, key: str, values: Array) -> None:
+    SubElement(
+        parent,
+        "DataItem",
+        DataType="Int" if values.dtype.kind == "i" else "Float",
+        Precision=str(values.itemsize),
+        Dimensions=" ".join(map(str, values.shape)),
+        Format="HDF",
+    ).text = f"{file}:/{key}"
+
+
+def write_xdmf(dataset: "Dataset", path: PathLike) -> None:
+    """Write the XML to `path`, and the arrays to a .h5 file of the same name beside it."""
+    import h5py
+
+    path = Path(path)
+    if path.suffix.lower() not in (".xdmf", ".xmf"):
+        raise DkfemError(f"'{path}' is not the name of an XDMF file. End it in .xdmf.")
+    # Readers split references at colons, and strip spaces from their ends.
+    heavy = path.with_name(re.sub(r"[:;\s]", "_", path.stem) + ".h5")
+    cells, dimension = dataset["cells"].values, dataset.sizes["axis"]
+    points = np.pad(dataset["points"].values, ((0, 0), (0, 3 - dimension)))
+    quantities = [
+        quantity
+        for quantity in SNAPSHOT_FIELDS + ARRIVAL_FIELDS
+        if dataset.sizes["run"] > 1 or "_" not in quantity
+    ]
+    root, content = Element("Xdmf", Version="3.0"), io.BytesIO()
+    kind = {"GridType": "Collection", "CollectionType": "Temporal"}
+    series = SubElement(SubElement(root, "Domain"), "Grid", kind, Name="snapshots")
+    with h5py.File(content, "w") as arrays:
+        arrays["points"], arrays["cells"] = points, cells
+        for slot, time in enumerate(dataset["snapshot"].values):
+            grid = SubElement(series, "Grid", Name="mesh", GridType="Uniform")
+            SubElement(grid, "Time", Value=repr(float(time)))
+            sizes = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(dimension + 1)}
+            topology = SubElement(grid, "Topology", sizes, TopologyType=_TOPOLOGIES[dimension])
+            _refer(topology, heavy.name, "cells", cells)
+            _refer(SubElement(grid, "Geometry", GeometryType="XYZ"), heavy.name, "points", points)
+            for s, species in enumerate(names(dataset, "species")):
+                for quantity in quantities:
+                    key = f"{quantity}_{s}" + f"_{slot}" * (quantity in SNAPSHOT_FIELDS)
+                    values = nodal_field(dataset, quantity, s, slot)
+                    if key not in arrays:
+                        arrays[key] = values
+                    field = SubElement(grid, "Attribute", AttributeType="Scalar", Center="Node")
+                    field.set("Name", f"{species}_{quantity}")
+                    _refer(field, heavy.name, key, values)
+    indent(root)
+    with replacing(path) as light_scratch, replacing(heavy) as heavy_scratch:
+        heavy_scratch.write_bytes(content.getbuffer())
+        ElementTree(root).write(light_scratch, encoding="utf-8", xml_declaration=True)
