@@ -1,0 +1,45 @@
+"""Hand GDAL local files of known formats, and nothing that could point it elsewhere."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dkfem.errors import DkfemError
+
+OUTLINE_SUFFIXES = (".geojson", ".json", ".shp", ".gpkg")
+RASTER_SUFFIXES = (".tif", ".tiff", ".geotiff", ".nc", ".nc4", ".netcdf", ".cdf")
+
+
+def first_bytes(path: str | Path) -> bytes:
+    """The start of a local file, from which to tell its format."""
+    try:
+        if not Path(path).is_file():
+            remote = ":/" in str(path) or str(path).startswith("/vsi")
+            raise DkfemError(
+                "only local files are opened. Download it, and give the path of the copy."
+                if remote
+                else "there is no such file. Check the name and the folder."
+            )
+        with open(path, "rb") as file:
+            return file.read(16)
+    except OSError as error:
+        raise DkfemError(f"it can't be read ({error.strerror}). Check the file.") from None
+
+
+@contextmanager
+def plainly_named(path: Path, suffix: str, companions: tuple[str, ...] = ()) -> Iterator[Path]:
+    """A link to the file in a folder of its own, with only the `companions` that it has.
+
+    GDAL reads syntax into file names, minds their case, and opens whatever lies beside them.
+    """
+    endings = {path.stem + ending: ending for ending in companions}
+    endings[path.name + ".aux.xml"] = suffix + ".aux.xml"
+    endings = {name.lower(): ending for name, ending in endings.items()}
+    with tempfile.TemporaryDirectory(prefix="dkfem-") as folder:
+        link = Path(folder, "map" + suffix)
+        link.symlink_to(path.resolve())
+        for beside in sorted(path.parent.iterdir(), key=lambda p: not p.name.startswith(path.stem)):
+            if ending := endings.pop(beside.name.lower(), None):
+                Path(folder, "map" + ending).symlink_to(beside.resolve())
+        yield link
