@@ -1,0 +1,58 @@
+"""How a model looks at the prompt and in a notebook."""
+
+import html
+from collections.abc import Mapping
+from typing import Any
+
+from dkfem.domain import Domain
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, list):
+        return f"({', '.join(map(_value, value))})"
+    if isinstance(value, float):
+        return f"{value:g}"
+    text = f"{value:,}" if isinstance(value, int) else str(value)
+    if text.startswith("sha256:"):
+        return "(data)"
+    text = text.split(" [sha256:")[0]
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _rows(domain: Domain, description: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """One row for the domain, the motion, each type, each rule, the time, places and regions."""
+    unit = f" {domain.unit}" if domain.unit else ""
+    mesh = f"{domain.dimension}D, {len(domain.points):,} nodes, size {domain.size:.3g}{unit}"
+    groups: dict[str, list[str]] = {"domain": [mesh], "motion": []}
+    groups |= {f"species.{name}": [] for name in description["species"]}
+    for key, value in description.items():
+        section, _, rest = key.partition(".")
+        if section in ("places", "regions"):
+            groups.setdefault(section, []).append(rest)
+        elif rest and section in ("motion", "species", "rules", "time"):
+            group, _, name = key.rpartition(".")
+            entry = _value(value) if name == "rule" else f"{name} {_value(value)}"
+            groups.setdefault(group, []).append(entry)
+    order = ("domain", "motion", "species", "rules", "time", "places", "regions")
+    return [
+        (group, ", ".join(entries[:8]) + (f" and {len(entries) - 8} more" * (len(entries) > 8)))
+        for group, entries in sorted(groups.items(), key=lambda g: order.index(g[0].split(".")[0]))
+        if entries
+    ]
+
+
+def as_text(name: str | None, domain: Domain, description: Mapping[str, Any]) -> str:
+    rows = _rows(domain, description)
+    width = max(len(key) for key, _ in rows)
+    title = f"Model {name!r}" if name else "Model"
+    return "\n".join([title, *(f"  {key:{width}}  {text}" for key, text in rows)])
+
+
+def as_html(name: str | None, domain: Domain, description: Mapping[str, Any]) -> str:
+    left = 'style="text-align: left"'
+    rows = "".join(
+        f"<tr><th {left}>{html.escape(key)}</th><td {left}>{html.escape(text)}</td></tr>"
+        for key, text in _rows(domain, description)
+    )
+    caption = f"<caption {left}>Model {html.escape(name or '')}</caption>"
+    return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{rows}</table>'

@@ -1,0 +1,255 @@
+"""Formulas from users, parsed into a list of array operations. Python never sees them as code."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from dkfem.arrays import Array
+from dkfem.errors import DkfemError, suggest
+from dkfem.limits import check_limit
+from dkfem.model.values import show
+
+type _Operation = tuple[Callable[..., Any], int]  # a function and its number of arguments
+
+MAX_DEPTH = 100
+_MAX_CHAIN = 8
+_CHUNK = 1 << 14
+
+_SAME_IN_NUMPY = (
+    "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh "
+    "exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil round radians degrees"
+)
+
+
+def _erf(value: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(value)
+
+
+_FUNCTIONS: dict[str, _Operation] = {
+    **{name: (getattr(np, name), 1) for name in _SAME_IN_NUMPY.split()},
+    **{
+        f"a{name}": (getattr(np, f"arc{name}"), 1)
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+    },
+    "ln": (np.log, 1),
+    "erf": (_erf, 1),
+    "atan2": (np.arctan2, 2),
+    "arctan2": (np.arctan2, 2),
+    "pow": (np.power, 2),
+    "mod": (np.mod, 2),
+    "clip": (np.clip, 3),
+    "where": (np.where, 3),
+}
+# These take two arguments or more.
+_FOLDS = {
+    "min": np.minimum,
+    "max": np.maximum,
+    "minimum": np.minimum,
+    "maximum": np.maximum,
+    "hypot": np.hypot,
+}
+_CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
+
+_OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
+_BINARY: dict[str, tuple[int, Callable[..., Any]]] = {
+    "or": (_OR, np.logical_or),
+    "and": (_AND, np.logical_and),
+    "<": (_COMPARE, np.less),
+    "<=": (_COMPARE, np.less_equal),
+    ">": (_COMPARE, np.greater),
+    ">=": (_COMPARE, np.greater_equal),
+    "==": (_COMPARE, np.equal),
+    "!=": (_COMPARE, np.not_equal),
+    "+": (_SUM, np.add),
+    "-": (_SUM, np.subtract),
+    "*": (_PRODUCT, np.multiply),
+    "/": (_PRODUCT, np.divide),
+    "%": (_PRODUCT, np.mod),
+    "^": (_POWER, np.power),
+}
+_UNARY: dict[str, tuple[int, Callable[..., Any]]] = {
+    "not": (_NOT, np.logical_not),
+    "-": (_SIGN, np.negative),
+    "+": (_SIGN, np.positive),
+}
+_SYNONYMS = {"**": "^", "&": "and", "&&": "and", "|": "or", "||": "or", "~": "not"}
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–—‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+)
+_SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_TOKEN = re.compile(rf"{_NUMBER}|[^\W\d]\w*|\*\*|[<>=!]=|&&|\|\||\S")
+_HINTS = {
+    ",": "Write decimals with a point, like 0.5.",
+    "=": "Compare with '=='.",
+    ".": "Names have no attributes: write exp(x), not np.exp(x).",
+    "[": "There is no indexing: the coordinates are x, y and z, and brackets are round.",
+    "if": "Write where(condition, value, otherwise).",
+    ")": "Check that the brackets match.",
+    "": "Check that the brackets match and that nothing is missing at the end.",
+}
+
+
+class Expression:
+    """A formula in the given `variables`. `names` holds those that it uses."""
+
+    def __init__(self, text: str, variables: Collection[str]) -> None:
+        check_limit(
+            "expression_length",
+            len(text),
+            f"The expression has {len(text)} characters",
+            "Shorten it, or give the field as a raster",
+        )
+        self.text = text
+        self._program = _Parser(text, variables).parse()
+        self.names = frozenset(step for step in self._program if isinstance(step, str))
+
+    def __call__(self, values: Mapping[str, Array | float], size: int) -> Array:
+        """Evaluate at `size` points. Each variable is a number or an array of that size."""
+        result = np.empty(size)
+        with np.errstate(all="ignore"):
+            for first in range(0, size, _CHUNK):
+                part = slice(first, first + _CHUNK)
+                result[part] = self._run(values, part)
+        return result
+
+    def _run(self, values: Mapping[str, Array | float], part: slice) -> Any:
+        stack: list[Any] = []
+        for step in self._program:
+            if isinstance(step, tuple):
+                function, count = step
+                stack[-count:] = [np.asarray(function(*stack[-count:]), dtype=float)]
+            else:
+                value = values[step] if isinstance(step, str) else step
+                stack.append(value[part] if isinstance(value, np.ndarray) else value)
+        return stack[0]
+
+
+def _chain(tests: list[Callable[..., Any]]) -> _Operation:
+    """a < b < c as one operation."""
+
+    def compare(*operands: Any) -> Any:
+        holds = True
+        for test, left, right in zip(tests, operands, operands[1:], strict=False):
+            holds = holds & test(left, right)
+        return holds
+
+    return compare, len(tests) + 1
+
+
+class _Parser:
+    """Precedence climbing, from tokens to operations in postfix order."""
+
+    def __init__(self, text: str, variables: Collection[str]) -> None:
+        self.text = text
+        self.variables = {unicodedata.normalize("NFKC", name): name for name in variables}
+        plain = _SUPERSCRIPT.sub(lambda power: f"^({power[0]})", text)
+        plain = unicodedata.normalize("NFKC", plain).translate(_TYPOGRAPHY)
+        self.tokens = ["", *(_SYNONYMS.get(word, word) for word in _TOKEN.findall(plain)[::-1])]
+        self.program: list[float | str | _Operation] = []
+
+    def parse(self) -> list[float | str | _Operation]:
+        self.formula(_OR, 0)
+        self.expect("")
+        return self.program
+
+    def error(self, problem: str) -> DkfemError:
+        return DkfemError(f"The expression {show(self.text)} {problem}")
+
+    def unexpected(self, token: str, otherwise: str) -> DkfemError:
+        problem = f"has an unexpected {show(token)}" if token else "ends too soon"
+        return self.error(f"{problem}. {_HINTS.get(token, otherwise)}")
+
+    def accept(self, token: str) -> bool:
+        found = self.tokens[-1] == token
+        if found:
+            self.tokens.pop()
+        return found
+
+    def expect(self, token: str) -> None:
+        if not self.accept(token):
+            raise self.unexpected(self.tokens[-1], "Put an operator between values, like 2*x.")
+
+    def precedence(self) -> int:
+        return _BINARY[self.tokens[-1]][0] if self.tokens[-1] in _BINARY else 0
+
+    def formula(self, weakest: int, depth: int) -> None:
+        """Read on while the operators bind at least as tightly as `weakest`."""
+        if depth > MAX_DEPTH:
+            raise self.error(f"is nested more than {MAX_DEPTH} deep. Flatten it.")
+        self.operand(depth + 1)
+        while (level := self.precedence()) >= weakest:
+            if level == _COMPARE:
+                self.comparisons(depth + 1)
+            else:
+                function = _BINARY[self.tokens.pop()][1]
+                self.formula(level if level == _POWER else level + 1, depth + 1)
+                self.program.append((function, 2))
+
+    def comparisons(self, depth: int) -> None:
+        tests = []
+        while self.precedence() == _COMPARE:
+            tests.append(_BINARY[self.tokens.pop()][1])
+            self.formula(_SUM, depth)
+        if len(tests) > _MAX_CHAIN:
+            raise self.error(f"chains over {_MAX_CHAIN} comparisons. Join them with 'and'.")
+        self.program.append(_chain(tests))
+
+    def operand(self, depth: int) -> None:
+        token = self.tokens.pop()
+        if token in _UNARY:
+            level, function = _UNARY[token]
+            self.formula(level, depth)
+            self.program.append((function, 1))
+        elif token == "(":
+            self.formula(_OR, depth)
+            self.expect(")")
+        elif re.fullmatch(_NUMBER, token):
+            self.program.append(float(token))
+        elif not token.isidentifier() or token in _BINARY:
+            raise self.unexpected(token, "A number, a name or a bracket belongs there.")
+        elif token not in self.variables and self.accept("("):
+            self.call(token, depth)
+        else:
+            self.program.append(self.variable(token))
+
+    def variable(self, name: str) -> str | float:
+        if name in self.variables:
+            return self.variables[name]
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        if self.tokens[-1] == ".":
+            raise self.unexpected(".", "")
+        if name in _FUNCTIONS or name in _FOLDS:
+            raise self.error(f"uses the function '{name}' without brackets. Write {name}(...).")
+        remedy = suggest(name, [*self.variables, "pi"])
+        raise self.error(f"uses {show(name)}, which has no meaning here. {remedy}")
+
+    def call(self, name: str, depth: int) -> None:
+        if name not in _FUNCTIONS and name not in _FOLDS:
+            remedy = suggest(name, [*_FUNCTIONS, *_FOLDS])
+            raise self.error(f"calls {show(name)}, which is not a known function. {remedy}")
+        self.formula(_OR, depth)
+        count = 1
+        while self.accept(","):
+            self.formula(_OR, depth)
+            count += 1
+            if name in _FOLDS:
+                self.program.append((_FOLDS[name], 2))
+        self.expect(")")
+        wanted = max(count, 2) if name in _FOLDS else _FUNCTIONS[name][1]
+        if count != wanted:
+            raise self.error(
+                f"gives {name}() {count} argument(s), but it takes {wanted}. "
+                "Commas separate arguments, and decimals have a point."
+            )
+        if name in _FUNCTIONS:
+            self.program.append(_FUNCTIONS[name])

@@ -1,0 +1,128 @@
+"""From each way of giving a field to a `Field`."""
+
+import os
+import re
+from collections.abc import Mapping
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from dkfem.arrays import Array
+from dkfem.domain import Domain, per_domain
+from dkfem.domain.geo import RASTER_OPTIONS, sample_raster
+from dkfem.errors import DkfemError
+from dkfem.model import values
+from dkfem.model.fields import Field, Formula, Function, Keyframes, Nodal
+from dkfem.model.values import SettingError, naming
+from dkfem.text import stamp
+
+_KEYS = ("field", "raster", "expression", "scale", *RASTER_OPTIONS, "times", "fields")
+
+
+def is_file_name(text: str) -> bool:
+    """Whether text ends like the name of a file, as no expression can."""
+    return re.search(r"\.(?![eE][0-9]+$)[A-Za-z]\w{0,9}$", text.strip()) is not None
+
+
+def as_field(key: str, source: Any, domain: Domain, *, may_change: bool = False) -> Field:
+    """The field that the setting `key` gives. Only if it `may_change` can it depend on time."""
+    if isinstance(source, Mapping):
+        source = values.table(key, source, _KEYS)
+    with naming(key):
+        field = _convert(source, domain)
+        if field.changes_in_time and not may_change:
+            raise DkfemError("This field cannot change in time; only a potential can. Remove t.")
+    return field
+
+
+def _convert(source: Any, domain: Domain) -> Field:
+    if isinstance(source, Mapping):
+        return (
+            _keyframes(source, domain) if {"times", "fields"} & {*source} else _data(source, domain)
+        )
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and is_file_name(source)):
+        return _data({"raster": source}, domain)
+    if isinstance(source, str):
+        return Formula(domain, source)
+    if hasattr(source, "ufl_shape"):
+        from dkfem.domain.dolfinx_mesh import nodal_values
+
+        return Nodal(domain, nodal_values(domain, source))
+    if callable(source):
+        return Function(domain, source)
+    if values.is_number(source):
+        return Nodal(domain, source)
+    if values.is_list(source) or hasattr(source, "__array__"):
+        return Nodal(domain, source)
+    raise DkfemError(
+        f"{values.show(source)} is not a field. Give a number, an expression in quotes, "
+        '{ raster = "file.tif" } or { field = "name" }.'
+    )
+
+
+def _keyframes(source: Mapping[str, Any], domain: Domain) -> Field:
+    times, fields = source.get("times", 0), source.get("fields", 0)
+    listed = len(source) == 2 and values.is_list(times) and values.is_list(fields)
+    if not listed or not 0 < len(times) == len(fields):
+        raise DkfemError(
+            "A field that changes in time takes two lists of equal length and nothing else, "
+            'like { times = [0, 500], fields = ["wet.tif", "dry.tif"] }.'
+        )
+    moments = [values.number(f"times.{k}", time) for k, time in enumerate(times)]
+    if any(later <= earlier for earlier, later in pairwise(moments)):
+        raise values.wrong("times", times, "in increasing order")
+    frames = []
+    for k, frame in enumerate(fields):
+        field = as_field(f"fields.{k}", frame, domain)
+        with naming(f"fields.{k}"):
+            frames.append(field.at_nodes())
+    return Keyframes(domain, moments, frames)
+
+
+def _data(source: Mapping[str, Any], domain: Domain) -> Field:
+    """A raster or a mesh's point field, put through `expression` and then times `scale`."""
+    if ("field" in source) == ("raster" in source):
+        raise DkfemError('Give exactly one of raster = "file.tif" and field = "name".')
+    nodal = _raster(source, domain) if "raster" in source else _point_field(source, domain)
+    scale = values.number("scale", source.get("scale", 1))
+    if "expression" not in source:
+        return Nodal(domain, scale * nodal)
+    text = values.label("expression", source["expression"])
+    with naming("expression"):
+        field = Formula(domain, text, nodal)
+        return field if scale == 1 else Formula(domain, f"{scale!r}*({text})", nodal)
+
+
+def _point_field(source: Mapping[str, Any], domain: Domain) -> Array:
+    for option in RASTER_OPTIONS:
+        if option in source:
+            raise SettingError(f"{option} applies only to a raster. Remove it.")
+    if not domain.fields:
+        raise SettingError(
+            f"field is {values.show(source['field'])}, but the mesh has no point fields. "
+            "Use a mesh file that has them, or a raster or an expression."
+        )
+    return domain.fields[values.choice("field", source["field"], domain.fields)]
+
+
+def _raster(source: Mapping[str, Any], domain: Domain) -> Array:
+    if not isinstance(source["raster"], str | os.PathLike):
+        raise values.wrong("raster", source["raster"], "a file name, in quotes")
+    options: dict[str, Any] = {}
+    if "variable" in source:
+        options["variable"] = values.label("variable", source["variable"])
+    if "band" in source:
+        options["band"] = values.whole("band", source["band"], 1)
+    if "nodata" in source:
+        options["nodata"] = values.number("nodata", source["nodata"])
+    if "fill" in source:
+        check = values.label if isinstance(source["fill"], str) else values.number
+        options["fill"] = check("fill", source["fill"])
+    path = Path(source["raster"])
+    return _sampled(domain, path, stamp(path), tuple(options.items()))
+
+
+@per_domain
+def _sampled(domain: Domain, path: Path, version: object, options: tuple[Any, ...]) -> Array:
+    """`version` is only a key to the cache."""
+    return sample_raster(path, domain.points, domain.cells, domain.crs, **dict(options))

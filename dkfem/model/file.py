@@ -1,0 +1,142 @@
+"""The model file's tables, turned into the arguments of `Model`."""
+
+import glob
+import json
+import os
+import unicodedata
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from dkfem.domain import Domain
+from dkfem.domain.geo import OUTLINE_OPTIONS
+from dkfem.errors import DkfemError
+from dkfem.model import document, values
+from dkfem.model.field_sources import is_file_name
+from dkfem.model.values import SettingError, naming
+from dkfem.text import stamp
+
+_PASSED_ON = ("species", "rules", "time", "places", "regions", "observe", "galerkin", "name")
+_MOTION = ("sigma", "potential", "pair")
+_SHAPES = {
+    "interval": "[a, b]",
+    "rectangle": "[[x0, y0], [x1, y1]]",
+    "box": "[[x0, y0, z0], [x1, y1, z1]]",
+}
+_FIELD_KEYS = ("potential", "density", "rate", "fields", "regions")
+_FILE_KEYS = ("raster", "positions", "places")
+
+
+@contextmanager
+def blaming(path: str | os.PathLike[str] | None) -> Iterator[None]:
+    """Put the model file's name, if there is one, in front of any error raised inside."""
+    try:
+        yield
+    except DkfemError as error:
+        raise DkfemError(f"{path}: {error}" if path else str(error)) from error.__cause__
+
+
+def arguments(source: str, path: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `Model` that the text of the file at `path` gives."""
+    tables = document.parse(source)
+    for key, value in overrides.items():
+        document.override(tables, key, value)
+    for key in tables.keys() & _MOTION:
+        raise SettingError(f"{key} is not in a table. Put it under [motion].")
+    tables = values.table("", tables, ("domain", "motion", *_PASSED_ON))
+    for key, header in ("domain", "[domain]"), ("species", "[species.NAME]"):
+        if key not in tables:
+            raise SettingError(
+                f"{key} is missing. Add a table {header}; `dkfem example` shows one."
+            )
+    given = values.table("motion", tables.pop("motion", {}), _MOTION) | {"name": path.stem} | tables
+    domain = given.pop("domain")
+    given = {key: _anchor(value, key, path.parent) for key, value in given.items()}
+    return given | {"domain": _domain(domain, path.parent)}
+
+
+def _locate(name: str, folder: Path) -> Path:
+    """The file that a name means, though it was typed on Windows or stored by macOS."""
+    path = folder / os.path.expanduser(name.strip().replace("\\", "/").replace("\0", ""))
+    decomposed = Path(unicodedata.normalize("NFD", str(path)))
+    return decomposed if not os.path.exists(path) and os.path.exists(decomposed) else path
+
+
+def _anchor(value: Any, key: str, folder: Path, depth: int = 0) -> Any:
+    """`value` with its file names made into paths, relative to the model file's folder."""
+    if depth > 12:
+        raise values.wrong(key, value, "less deeply nested")
+    if isinstance(value, dict):
+        return {
+            name: _anchor(
+                each, key if key == "regions" and not depth else name.lower(), folder, depth + 1
+            )
+            for name, each in value.items()
+        }
+    if isinstance(value, list):
+        return [_anchor(each, key, folder, depth + 1) for each in value]
+    if isinstance(value, str) and (
+        key in _FILE_KEYS or (key in _FIELD_KEYS and is_file_name(value))
+    ):
+        return _locate(value, folder)
+    return value
+
+
+def _domain(source: Any, folder: Path) -> Domain:
+    settings = values.table("domain", source, (*_SHAPES, "file", "size", *OUTLINE_OPTIONS))
+    kinds = [key for key in (*_SHAPES, "file") if key in settings]
+    if len(kinds) != 1:
+        raise SettingError(
+            f"domain has {' and '.join(kinds) or 'no shape'}. "
+            "Give exactly one of interval, rectangle, box and file."
+        )
+    if "size" in settings:
+        settings["size"] = values.positive("domain.size", settings["size"])
+    kind, version = kinds[0], None
+    if kind == "file":
+        if not isinstance(settings["file"], str | os.PathLike):
+            raise values.wrong("domain.file", settings["file"], "a file name, in quotes")
+        path = _locate(os.fspath(settings["file"]), folder)
+        settings["file"] = str(path)
+        with naming("domain.file"):
+            # Shapefiles and XDMF keep part of their data in files with the same stem.
+            beside = path.parent.glob(f"{glob.escape(path.stem)}.*")
+            parts = [each for each in beside if each.suffix.lower() in (".h5", ".prj", ".dbf")]
+            version = tuple(stamp(each) for each in (path, *sorted(parts)))
+    else:
+        values.table("domain", settings, required=("size",))
+        for key in settings.keys() & OUTLINE_OPTIONS:
+            raise SettingError(f"domain.{key} applies only to a file, not to {kind}. Remove it.")
+        settings[kind] = _corners(kind, settings[kind])
+    text = json.dumps(settings, sort_keys=True, default=_listed)
+    try:
+        return _built(kind, text, version)
+    except DkfemError as error:
+        raise SettingError(f"domain.{kind}: {error}") from error.__cause__
+
+
+def _listed(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _corners(kind: str, source: Any) -> Any:
+    dimension = list(_SHAPES).index(kind) + 1
+    try:
+        corners = values.real_array(source, "The corners")
+    except DkfemError:
+        corners = None
+    if corners is None or corners.shape != ((2,) if dimension == 1 else (2, dimension)):
+        raise values.wrong(f"domain.{kind}", source, f"numbers in the form {_SHAPES[kind]}")
+    return corners
+
+
+@lru_cache(maxsize=2)
+def _built(kind: str, text: str, version: object) -> Domain:
+    """Equal settings give the same object, and with it all that was worked out for that mesh."""
+    settings = json.loads(text)
+    shape = settings.pop(kind)
+    if kind == "file":
+        return Domain.from_file(shape, **settings)
+    return getattr(Domain, kind)(*shape, **settings)

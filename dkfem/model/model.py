@@ -1,0 +1,295 @@
+"""One validated model, which every method reads."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+
+from dkfem.arrays import Array, Ints
+from dkfem.domain import Domain
+from dkfem.errors import DkfemError, suggest
+from dkfem.model import display, file, sites, values
+from dkfem.model.field_sources import as_field
+from dkfem.model.fields import Equilibrium, Field, Function
+from dkfem.model.options import GalerkinOptions, Observe, build
+from dkfem.model.pair import PairPotential
+from dkfem.model.regions import region_weights
+from dkfem.model.rules import Reaction, Rule, conserved_sums, reaction, type_name
+from dkfem.model.species import Species, start_of
+from dkfem.model.starts import Start
+from dkfem.model.time import Time
+from dkfem.model.values import SettingError, naming
+from dkfem.text import read_text
+
+_CHECKED_TIMES = 9
+
+
+class Model:
+    """Agents in a `domain` that move by dX = −∇V dt + σ dB and change type by `rules`.
+
+    `potential` is V. Like every field, it may be a number, an expression, a function f(x) or
+    f(x, t) with x of shape (dimension, points), nodal values, a UFL expression, a DOLFINx function
+    or a raster's path. `places` and `regions` name the sites and areas to report on. `observe`
+    and `galerkin` are dictionaries with the keys of those tables in the model file.
+    A model cannot be changed: `replace` makes a new one.
+    """
+
+    domain: Domain
+    names: tuple[str, ...]
+    sigmas: Array
+    starts: tuple[Start, ...]
+    reactions: tuple[Reaction, ...]
+    conserved: Ints
+    pair: PairPotential | None
+    changes_in_time: bool
+    time: Time | None
+    places: Mapping[str, Array]
+    regions: Mapping[str, Array]
+    observe: Observe
+    galerkin: GalerkinOptions
+    name: str | None
+    source: str | None = None
+    path: Path | None = None
+
+    _given: dict[str, Any]
+    _entries: dict[str, dict[str, Any]]
+    _potentials: tuple[tuple[str, Field], ...]
+    _latest: dict[Field, tuple[float, Array]]
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        sigma: float | None = None,
+        potential: Any = 0,
+        species: Mapping[str, Species],
+        rules: Sequence[Rule] = (),
+        pair: PairPotential | None = None,
+        time: Time | None = None,
+        places: Any = None,
+        regions: Mapping[str, Any] | None = None,
+        observe: Mapping[str, Any] | Observe | None = None,
+        galerkin: Mapping[str, Any] | GalerkinOptions | None = None,
+        name: str | None = None,
+    ) -> None:
+        given = {key: value for key, value in locals().items() if key != "self"}
+        self._set(_given={}, _entries={})
+        self._update(given)
+
+    @classmethod
+    def from_file(
+        cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Read a model file. `overrides` replaces values by dotted key, like "rules.0.rate"."""
+        source = read_text(path)
+        with file.blaming(path):
+            model = cls(**file.arguments(source, Path(path), overrides or {}))
+        model._set(source=source, path=Path(path))
+        return model
+
+    def replace(self, **changes: Any) -> Self:
+        """A model with other values for some arguments. What they do not affect is reused."""
+        for key in changes.keys() - self._given.keys():
+            raise DkfemError(f"A model has no argument '{key}'. {suggest(key, self._given)}")
+        model = copy.copy(self)
+        model._set(_entries=dict(self._entries))
+        model._update(changes)
+        return model
+
+    def potential_at(self, species: int, t: float) -> Array:
+        """Nodal values of V for the type with this index."""
+        key, field = self._potentials[species]
+        t = float(t) if field.changes_in_time else 0.0
+        if field not in self._latest or self._latest[field][0] != t:
+            with file.blaming(self.path), naming(key):
+                self._latest[field] = t, field.at_nodes(t)
+        return self._latest[field][1]
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """All that affects results, as numbers, texts and digests under dotted keys."""
+        return {key: value for part in self._entries.values() for key, value in part.items()}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A model cannot be changed. Make a new one with model.replace(...).")
+
+    def __repr__(self) -> str:
+        return display.as_text(self.name, self.domain, self.description)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self.name, self.domain, self.description)
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def _update(self, changes: dict[str, Any]) -> None:
+        """Work out each part again that depends on a changed argument, the quick ones first."""
+        self._set(_given=self._given | changes)
+        parts = {
+            self._set_domain: {"domain"},
+            self._set_names: {"species"},
+            self._set_options: {"species", "observe", "galerkin", "pair", "name"},
+            self._set_time: {"time"},
+            self._set_rules: {"domain", "species", "rules"},
+            self._set_motion: {"domain", "species", "sigma", "potential"},
+            self._check_potentials: {"domain", "species", "sigma", "potential", "time"},
+            self._set_places: {"domain", "places"},
+            self._set_regions: {"domain", "regions"},
+            self._set_starts: {"domain", "species", "places"},
+        }
+        if "species" not in changes and any(
+            s._at_equilibrium for s in self._given["species"].values()
+        ):
+            parts[self._set_starts] |= {"sigma", "potential", *["time"] * self.changes_in_time}
+        for part, arguments in parts.items():
+            if arguments & changes.keys():
+                self._entries[part.__name__] = part()
+
+    def _set_domain(self) -> dict[str, Any]:
+        domain = self._given["domain"]
+        if not isinstance(domain, Domain):
+            raise values.wrong("domain", domain, "a dkfem.Domain, like Domain.from_file(path)")
+        self._set(domain=domain)
+        return {"domain": domain.digest}
+
+    def _set_names(self) -> dict[str, Any]:
+        given = values.table("species", self._given["species"])
+        species = {
+            type_name(name): build(Species, f"species.{name}", each) for name, each in given.items()
+        }
+        if not species:
+            raise SettingError("species is empty. Add a type of agent, with a count.")
+        if len(species) < len(given):
+            raise SettingError("species has two types whose names look the same. Rename one.")
+        self._given["species"] = species
+        self._set(names=tuple(species))
+        return {"species": list(species)}
+
+    def _set_options(self) -> dict[str, Any]:
+        observe, galerkin, pair, name = map(
+            self._given.get, ("observe", "galerkin", "pair", "name")
+        )
+        self._set(
+            observe=build(Observe, "observe", {} if observe is None else observe),
+            galerkin=build(GalerkinOptions, "galerkin", {} if galerkin is None else galerkin),
+            name=None if name is None else values.label("name", name),
+            pair=None,
+        )
+        if self.observe.species is not None:
+            values.choice("observe.species", self.observe.species, self.names)
+        entries = _under("observe", asdict(self.observe)) | _under(
+            "galerkin", asdict(self.galerkin)
+        )
+        if pair is not None:
+            pair = build(PairPotential, "motion.pair", pair, ("potential", "cutoff"))
+            self._set(pair=pair)
+            entries |= _under(
+                "motion.pair", {"potential": pair._description, "cutoff": pair.cutoff}
+            )
+        return entries
+
+    def _set_time(self) -> dict[str, Any]:
+        time = self._given["time"]
+        self._set(time=None if time is None else build(Time, "time", time, ("end", "step")))
+        return _under("time", asdict(self.time)) if self.time else {}
+
+    def _set_rules(self) -> dict[str, Any]:
+        rules = self._given["rules"]
+        if not isinstance(rules, list | tuple):
+            raise values.wrong("rules", rules, "a list; in a model file, put [[rules]] above each")
+        self._given["rules"] = tuple(rules)
+        reactions, entries = [], {}
+        for k, source in enumerate(rules):
+            rule = build(Rule, f"rules.{k}", source, ("rule", "rate"))
+            with naming(f"rules.{k}"):
+                reactions.append(new := reaction(rule, self.names, self.domain))
+            rate: Any = new.rate
+            if new.rate_field is not None:
+                rate = f"up to {rate!r} [{values.digest(new.rate_field)}]"
+            entries |= _under(
+                f"rules.{k}", {"rule": rule.rule, "rate": rate, "radius": rule.radius}
+            )
+        self._set(reactions=tuple(reactions), conserved=conserved_sums(reactions, len(self.names)))
+        return entries
+
+    def _set_motion(self) -> dict[str, Any]:
+        def landscape(key: str, source: Any) -> tuple[str, Field]:
+            return key, as_field(key, source, self.domain, may_change=True)
+
+        sigma = self._given["sigma"]
+        if sigma is not None:
+            sigma = values.number("motion.sigma", sigma, 0)
+        shared = landscape("motion.potential", self._given["potential"])
+        sigmas, potentials, entries = [], [], {"motion.sigma": sigma}
+        for name, species in self._given["species"].items():
+            if species.sigma is not None:
+                entries[f"species.{name}.sigma"] = species.sigma
+            elif sigma is None:
+                raise SettingError(
+                    f"motion.sigma is missing, and '{name}' has no sigma of its own. "
+                    "Give the strength of the random walk, or 0 for none."
+                )
+            sigmas.append(sigma if species.sigma is None else species.sigma)
+            own = species.potential
+            potentials.append(
+                shared if own is None else landscape(f"species.{name}.potential", own)
+            )
+        self._set(
+            sigmas=values.frozen(np.array(sigmas)),
+            changes_in_time=any(field.changes_in_time for _, field in potentials),
+            _potentials=tuple(potentials),
+            _latest={},
+        )
+        return entries
+
+    def _check_potentials(self) -> dict[str, Any]:
+        """Evaluate each potential now, at a sample of times, so that NaN does not wait for a run."""
+        times = np.linspace(self.time.start, self.time.end, _CHECKED_TIMES) if self.time else []
+        entries = {}
+        for index, (key, field) in enumerate(self._potentials):
+            if key not in entries:
+                samples = [
+                    self.potential_at(index, t) for t in (times if field.changes_in_time else [0])
+                ]
+                opaque = isinstance(field, Function)
+                entries[key] = values.digest(*samples) if opaque else field.description
+        return entries
+
+    def _set_places(self) -> dict[str, Any]:
+        places = sites.places(self._given["places"], self.domain)
+        self._set(places=MappingProxyType(places))
+        return _under("places", {name: point.tolist() for name, point in places.items()})
+
+    def _set_regions(self) -> dict[str, Any]:
+        regions = region_weights(self._given["regions"], self.domain)
+        self._set(regions=MappingProxyType(regions))
+        return _under("regions", {name: values.digest(each) for name, each in regions.items()})
+
+    def _set_starts(self) -> dict[str, Any]:
+        starts, entries = [], {}
+        for index, (name, species) in enumerate(self._given["species"].items()):
+            equilibrium = partial(self._equilibrium, index)
+            with naming(f"species.{name}"):
+                start, described = start_of(
+                    name, species, self.names, self.domain, self.places, equilibrium
+                )
+            starts.append(start)
+            entries |= _under(f"species.{name}", {"count": start.count, **described})
+        self._set(starts=tuple(starts))
+        return entries
+
+    def _equilibrium(self, index: int) -> Field:
+        if not self.sigmas[index] > 1e-150:
+            raise SettingError("density is 'equilibrium', but sigma is 0. Give a density instead.")
+        potential = self.potential_at(index, self.time.start if self.time else 0)
+        return Equilibrium(self.domain, potential, self.sigmas[index])
+
+
+def _under(key: str, entries: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{key}.{name}": value for name, value in entries.items() if value is not None}

@@ -1,0 +1,211 @@
+"""Rules as users write them, and as the methods apply them."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from dkfem.arrays import Array, Ints
+from dkfem.domain import Domain
+from dkfem.errors import DkfemError, suggest
+from dkfem.model import values
+from dkfem.model.field_sources import as_field
+from dkfem.model.values import SettingError, naming, show
+
+NONE = -1
+MAX_REACTANTS = 8
+MAX_PRODUCTS = 1000
+
+_ARROW = re.compile(r"[-−–—=]{1,2}>|[→⟶⇒➔\uf0e0]")
+_BOTH_WAYS = re.compile("[<←↔⇌⇄]")
+_NOTHING = ("0", "∅", "Ø", "ø", "⌀")
+_TERM = re.compile(r"(?:([0-9]{1,9}) ?[*×·]? ?)?([^\W\d].*)")
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A change such as "hair + wool -> 2 wool".
+
+    `rate` is a number or a field. It counts for each agent of the first type and each other
+    agent of the second within `radius`; with one reactant, for each agent; and in "0 -> A",
+    for each unit of length, area or volume.
+    """
+
+    rule: str
+    rate: Any
+    radius: float | None = None
+
+    def __post_init__(self) -> None:
+        values.settle(self, values.label, "rule")
+        with naming("rule"):
+            meets = len(_parse(self.rule)[0]) > 1
+        if values.is_number(self.rate):
+            values.number("rate", self.rate, 0)
+        values.settle(self, values.positive, "radius", optional=True)
+        if meets and self.radius is None:
+            raise SettingError(
+                f"radius is missing. Agents must meet for {show(self.rule)}: "
+                "give the distance within which they do."
+            )
+        if not meets and self.radius is not None:
+            raise SettingError(
+                f"radius has no effect, as no agents meet in {show(self.rule)}. Remove it."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Reaction:
+    """A rule in indices of types, with `NONE` for no agent.
+
+    The `actor` turns into `becomes`, and `triggers[0]` into `partner_becomes`. Further triggers
+    stay as they are. Those `born` appear where the actor is. The rate there is `rate` times
+    `rate_field`, which is nodal and in [0, 1], or None. Without triggers `radius` is 0.
+    """
+
+    text: str
+    actor: int
+    becomes: int
+    triggers: tuple[int, ...]
+    partner_becomes: int
+    born: tuple[int, ...]
+    rate: float
+    rate_field: Array | None
+    radius: float
+
+    @property
+    def changes_partner(self) -> bool:
+        return bool(self.triggers) and self.partner_becomes != self.triggers[0]
+
+    def change(self, types: int) -> Ints:
+        """What one event adds to the count of each of the `types`."""
+        change = np.zeros(types + 1, dtype=np.int64)  # the last entry takes NONE
+        np.add.at(change, [self.becomes, self.partner_becomes, *self.born], 1)
+        np.add.at(change, [self.actor, *self.triggers[:1]], -1)
+        return change[:types]
+
+
+def type_name(name: Any) -> str:
+    """The name of a type, which a rule must be able to spell."""
+    text = values.label("species", name)
+    if re.fullmatch(r"[^\W\d][^+.]*", text) and not (
+        _ARROW.search(text) or _BOTH_WAYS.search(text)
+    ):
+        return text
+    raise SettingError(
+        f"species: {show(name)} cannot be the name of a type. "
+        "Start it with a letter, and leave out '+', '.', '<' and arrows."
+    )
+
+
+def _parse(text: str) -> tuple[list[str], list[str]]:
+    sides = _ARROW.split(text)
+    if len(sides) != 2 or _BOTH_WAYS.search(text):
+        raise DkfemError(
+            f"{show(text)} must have one arrow, to the right, like 'A + B -> 2 B'. "
+            "Write a rule for each direction or stage."
+        )
+    reactants, products = _terms(sides[0], MAX_REACTANTS), _terms(sides[1], MAX_PRODUCTS)
+    if not reactants and not products:
+        raise DkfemError(f"{show(text)} has no agents in it. Name a type on one side.")
+    return reactants, products
+
+
+def _terms(side: str, most: int) -> list[str]:
+    if side.strip() in _NOTHING:
+        return []
+    names: list[str] = []
+    for term in side.split("+"):
+        match = _TERM.fullmatch(term.strip())
+        if not match or (count := int(match[1] or 1)) == 0:
+            raise DkfemError(
+                f"Cannot read {show(side.strip())} as one side of a rule. Join types with '+', "
+                "with a whole number in front for several, like 'A + 2 B'. Write 0 for no agents."
+            )
+        if len(names) + count > most:
+            raise DkfemError(f"{show(side.strip())} is more than {most} agents. Use fewer.")
+        names += [match[2]] * count
+    return names
+
+
+def _fates(reactants: list[int], products: list[int]) -> tuple[list[int], list[int]]:
+    """What each reactant turns into, and who is born."""
+    left = list(products)
+    fates = [NONE] * len(reactants)
+    for k in reversed(range(len(reactants))):
+        if reactants[k] in left:
+            fates[k] = reactants[k]
+            left.remove(reactants[k])
+    for k, fate in enumerate(fates):
+        if fate == NONE and left:
+            fates[k] = left.pop(0)
+    return fates, left
+
+
+def _rate(source: Any, domain: Domain) -> tuple[float, Array | None]:
+    """The largest rate, and the rate at each node relative to it."""
+    if values.is_number(source):
+        return float(source), None
+    field = as_field("rate", source, domain)
+    with naming("rate"):
+        nodal = field.at_nodes()
+    low, high = float(nodal.min()), float(nodal.max())
+    if low < 0:
+        raise SettingError(
+            f"rate is negative ({low:g}) at {values.show_point(domain.points[nodal.argmin()])}. "
+            "Make it 0 or more everywhere, for example with max(0, ...)."
+        )
+    return high, None if low == high else values.frozen(nodal / high)
+
+
+def reaction(rule: Rule, names: Sequence[str], domain: Domain) -> Reaction:
+    """The rule for a model with these types."""
+    sides = _parse(rule.rule)
+    for name in (*sides[0], *sides[1]):
+        if name not in names:
+            raise SettingError(
+                f"rule: {show(name)} in {show(rule.rule)} is not among the species. "
+                + suggest(name, names)
+            )
+    reactants, products = ([names.index(name) for name in side] for side in sides)
+    fates, born = _fates(reactants, products)
+    if fates[2:] != reactants[2:]:
+        raise SettingError(
+            f"rule: In {show(rule.rule)} a reactant after the second changes. "
+            "At most two can change: write those first."
+        )
+    if fates[:1] == reactants[:1] and fates[1:2] != reactants[1:2]:
+        reactants[:2], fates[:2] = reactants[1::-1], fates[1::-1]
+    rate, rate_field = _rate(rule.rate, domain)
+    return Reaction(
+        text=rule.rule,
+        actor=reactants[0] if reactants else NONE,
+        becomes=fates[0] if fates else NONE,
+        triggers=tuple(reactants[1:]),
+        partner_becomes=fates[1] if len(fates) > 1 else NONE,
+        born=tuple(born),
+        rate=rate,
+        rate_field=rate_field,
+        radius=rule.radius or 0.0,
+    )
+
+
+def conserved_sums(reactions: Sequence[Reaction], types: int) -> Ints:
+    """A basis (sum, type) of the weighted totals that no reaction changes, in whole numbers."""
+    basis = [[Fraction(i == j) for j in range(types)] for i in range(types)]
+    for change in (each.change(types).tolist() for each in reactions if each.rate > 0):
+        gains = [sum(w * c for w, c in zip(row, change, strict=True)) for row in basis]
+        # Eliminating with the sign that is in the minority keeps more of the weights positive.
+        signs = [k for k, g in enumerate(gains) if g > 0], [k for k, g in enumerate(gains) if g < 0]
+        if any(signs):
+            k = min(filter(None, signs), key=len)[0]
+            pivot, pivot_gain = basis.pop(k), gains.pop(k)
+            basis = [
+                [w - p * gain / pivot_gain for w, p in zip(row, pivot, strict=True)]
+                for row, gain in zip(basis, gains, strict=True)
+            ]
+    rows = [[int(w * math.lcm(*(v.denominator for v in row))) for w in row] for row in basis]
+    return values.frozen(np.array(rows, dtype=np.int64).reshape(-1, types))

@@ -1,0 +1,221 @@
+"""Where the agents of one type begin."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dkfem.arrays import Array, Ints
+from dkfem.domain import Domain
+from dkfem.errors import DkfemError
+from dkfem.model import subcells
+from dkfem.model.fields import Field, not_finite
+from dkfem.model.values import frozen, show_point
+
+
+class Start(ABC):
+    """`count` agents, placed independently unless their positions are `fixed`.
+
+    `shares` is the probability of each node's region, and `loads` is ∫ρφᵢ; both sum to 1.
+    """
+
+    count: int
+    shares: Array
+    loads: Array
+    fixed = False
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:
+        """The agents' positions, and the cells that hold them."""
+
+    def _normalise(self, shares: Array, loads: Array) -> None:
+        self.shares, self.loads = frozen(shares / shares.sum()), frozen(loads / loads.sum())
+
+    def _bin(self, domain: Domain, cells: Ints, barycentric: Array) -> None:
+        """Take the shares and loads from points of equal weight."""
+        nodes, corners = len(domain.points), domain.cells[cells]
+        owners = corners[np.arange(len(cells)), barycentric.argmax(axis=1)]
+        loads = np.bincount(corners.ravel(), barycentric.clip(0).ravel(), nodes)
+        self._normalise(np.bincount(owners, minlength=nodes), loads)
+
+
+def _cartesian(domain: Domain, cells: Ints, barycentric: Array) -> Array:
+    return np.einsum("kc,kcd->kd", barycentric, domain.points[domain.cells[cells]])
+
+
+def _draw(cumulative: Array, count: int, rng: np.random.Generator) -> Ints:
+    """Indices in proportion to the increments. They ascend, which keeps memory access local."""
+    return cumulative.searchsorted(np.sort(1 - rng.random(count)) * cumulative[-1])
+
+
+class Uniform(Start):
+    """The same density everywhere."""
+
+    def __init__(self, domain: Domain, count: int) -> None:
+        self._domain, self.count = domain, count
+        self._normalise(domain.node_measure, domain.node_measure)
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        return self._domain.cell_measure.cumsum()
+
+    def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:
+        cells = _draw(self._cumulative, self.count, rng).astype(np.int32)
+        barycentric = subcells.uniform_barycentric(self.count, self._domain.dimension + 1, rng)
+        return _cartesian(self._domain, cells, barycentric), cells
+
+
+class Positions(Start):
+    """Agents at given points of the domain, `copies` of them at each."""
+
+    fixed = True
+
+    def __init__(self, domain: Domain, points: Array, copies: int = 1) -> None:
+        self._points, self._copies, self.count = points, copies, len(points) * copies
+        self._cells, barycentric = domain.locate(points)
+        self._bin(domain, self._cells, barycentric)
+
+    def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:
+        return self._points.repeat(self._copies, axis=0), self._cells.repeat(self._copies)
+
+
+class Cluster(Start):
+    """A normal distribution cut off at the boundary, for a spread that the cells do not resolve."""
+
+    _POINTS = 1 << 17
+
+    def __init__(self, domain: Domain, count: int, centre: Array, spread: float) -> None:
+        self._domain, self.count, self._centre, self._spread = domain, count, centre, spread
+        # Box and Muller's transform of an evenly spread (Kronecker) sequence.
+        u = (np.arange(1, self._POINTS + 1)[:, None] * np.sqrt([2, 3, 5, 7])) % 1
+        normals = np.sqrt(-2 * np.log(u[:, :2])) * np.exp(2j * np.pi * u[:, 2:])
+        offsets = normals.view(float)[:, : domain.dimension]
+        cells, barycentric = domain.locate(centre + spread * offsets)
+        inside = cells >= 0
+        self._yield = inside.mean()
+        if self._yield < 1e-3:
+            raise DkfemError("Almost all of this spread is outside the domain. Make it smaller.")
+        self._bin(domain, cells[inside], barycentric[inside])
+
+    def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:
+        positions = np.empty((self.count, self._domain.dimension))
+        cells = np.empty(self.count, dtype=np.int32)
+        done = 0
+        while (missing := self.count - done) > 0:
+            tries = min(int(missing / self._yield) + 16, 1 << 20)
+            points = rng.normal(self._centre, self._spread, (tries, len(self._centre)))
+            found = self._domain.locate(points)[0]
+            kept = np.flatnonzero(found >= 0)[:missing]
+            part = slice(done, done + len(kept))
+            positions[part], cells[part], done = points[kept], found[kept], part.stop
+        return positions, cells
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """Cells that are cut by the same pattern."""
+
+    cells: Ints
+    pattern: subcells.Pattern
+
+
+class Density(Start):
+    """A density of any shape, taken as constant on each small piece of a cell.
+
+    All cells are cut as finely as a budget of points allows, and those over which the density
+    varies most are then cut again, with a second budget.
+    """
+
+    _BUDGET = 1 << 19
+    _SEARCH_BUDGET = 1 << 23  # for a density that the first budget finds nowhere
+    _FIRST_PIECES = 256
+    _MOST_PIECES = 1 << 16
+    _TOLERANCE = 1e-4  # of all agents, misplaced within one cell
+
+    def __init__(self, domain: Domain, count: int, field: Field) -> None:
+        self._domain, self.count, self._field = domain, count, field
+        cells = np.arange(len(domain.cells), dtype=np.int32)
+        first = min(self._BUDGET / len(cells), self._FIRST_PIECES)
+        for pieces in first, min(self._SEARCH_BUDGET / len(cells), self._MOST_PIECES):
+            coarse = _Layer(cells, subcells.pattern(domain.dimension, pieces))
+            shares, loads, variation = self._integrate(coarse)
+            if shares.any():
+                break
+        else:
+            raise DkfemError(
+                "It is zero everywhere in the domain. Check its coordinates and units; "
+                "for a very narrow start, use near and spread."
+            )
+        self._layers = [coarse]
+        rough = self._roughest(variation / shares.sum(), len(coarse.pattern.centres))
+        if rough is not None:
+            shares[rough.cells], loads[rough.cells], _ = self._integrate(rough)
+            self._layers = [_Layer(np.delete(cells, rough.cells), coarse.pattern), rough]
+        if not 0 < shares.sum() < np.inf:
+            raise DkfemError("It is too narrow or too large to integrate. Use near and spread.")
+        corners, nodes = domain.cells.ravel(), len(domain.points)
+        self._normalise(*(np.bincount(corners, each.ravel(), nodes) for each in (shares, loads)))
+
+    def _roughest(self, variation: Array, pieces: int) -> _Layer | None:
+        """The cells that are worth cutting into many more than `pieces`."""
+        cells = np.flatnonzero(variation > self._TOLERANCE * pieces ** (1 / self._domain.dimension))
+        cells = np.sort(cells[np.argsort(-variation[cells])[: self._BUDGET // (8 * pieces)]])
+        if not len(cells) or 4 * pieces > self._MOST_PIECES:
+            return None
+        finer = min(
+            self._BUDGET / len(cells), self._MOST_PIECES, pieces * 16**self._domain.dimension
+        )
+        return _Layer(cells.astype(np.int32), subcells.pattern(self._domain.dimension, finer))
+
+    def _masses(self, cells: Ints, pattern: subcells.Pattern) -> Array:
+        """The unnormalised mass of each piece, as (cell, piece)."""
+        density = self._field.in_cells(cells, pattern.centres)
+        if not 0 <= density.min() <= density.max() < np.inf:
+            points = np.concatenate(
+                pattern.centres @ self._domain.points[self._domain.cells[cells]]
+            )
+            if not np.isfinite(density).all():
+                raise not_finite(density.ravel(), points)
+            raise DkfemError(
+                f"It is negative ({density.min():g}) at {show_point(points[density.argmin()])}. "
+                "Make it 0 or more everywhere, for example with max(0, ...)."
+            )
+        return density * (self._domain.cell_measure[cells, None] / len(pattern.centres))
+
+    def _integrate(self, layer: _Layer) -> tuple[Array, Array, Array]:
+        """Shares and loads as (cell, corner), and each cell's range of density times its measure."""
+        centres = layer.pattern.centres
+        regions = np.eye(centres.shape[1])[layer.pattern.owner]
+        shares, loads = np.empty((2, len(layer.cells), centres.shape[1]))
+        variation = np.empty(len(layer.cells))
+        part = slice(0, 0)
+        for cells in layer.pattern.chunks(layer.cells):
+            part = slice(part.stop, part.stop + len(cells))
+            masses = self._masses(cells, layer.pattern)
+            shares[part], loads[part] = masses @ regions, masses @ centres
+            variation[part] = np.ptp(np.asfortranarray(masses), axis=1) * len(centres)
+        return shares, loads, variation
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        masses = [
+            self._masses(cells, layer.pattern).ravel()
+            for layer in self._layers
+            for cells in layer.pattern.chunks(layer.cells)
+        ]
+        return np.concatenate(masses).cumsum()
+
+    def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:
+        drawn = _draw(self._cumulative, self.count, rng)
+        cells = np.empty(self.count, dtype=np.int32)
+        barycentric = np.empty((self.count, self._domain.dimension + 1))
+        first = 0
+        for layer in self._layers:
+            pieces = len(layer.pattern.centres)
+            end = first + pieces * len(layer.cells)
+            part = slice(*drawn.searchsorted((first, end)))
+            rows, piece = np.divmod(drawn[part] - first, pieces)
+            cells[part], barycentric[part] = layer.cells[rows], layer.pattern.draw(piece, rng)
+            first = end
+        return _cartesian(self._domain, cells, barycentric), cells

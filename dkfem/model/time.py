@@ -1,0 +1,79 @@
+"""The span of a simulation, its steps and its snapshots."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dkfem.arrays import Floats, Ints
+from dkfem.errors import warn
+from dkfem.limits import check_limit
+from dkfem.model import values
+
+_DEFAULT_INTERVALS = 20
+
+
+@dataclass(frozen=True)
+class Time:
+    """From `start` to `end` in steps of `step`, with a snapshot of the fields each `save_every`.
+
+    `unit` is a label for pictures and tables, such as "yr".
+    """
+
+    end: float
+    step: float
+    start: float = 0.0
+    save_every: float | None = None
+    unit: str | None = None
+
+    def __post_init__(self) -> None:
+        values.settle(self, values.number, "end", "start")
+        values.settle(self, values.positive, "step")
+        values.settle(self, values.positive, "save_every", optional=True)
+        values.settle(self, values.label, "unit", optional=True)
+        span = self.end - self.start
+        if not span > 0:
+            wanted = f"later than start ({self.start:g}); years BC are negative numbers"
+            raise values.wrong("end", self.end, wanted)
+        check_limit(
+            "steps",
+            span / self.step,
+            f"A step of {self.step:g} up to the end at {self.end:g} makes {span / self.step:.3g} steps",
+            "Take a longer step or an earlier end",
+        )
+        if self.dt < 1e-13 * max(abs(self.start), abs(self.end)):
+            raise values.wrong("step", self.step, "large enough to add to the time; start at 0")
+        if not math.isclose(self.dt, self.step, rel_tol=1e-6):
+            warn(
+                f"The step {self.step:g} does not divide the span {span:g}, "
+                f"so it was shortened to {self.dt:g}."
+            )
+
+    @cached_property
+    def steps(self) -> int:
+        ratio = (self.end - self.start) / self.step
+        return max(1, round(ratio) if math.isclose(ratio, round(ratio)) else math.ceil(ratio))
+
+    @cached_property
+    def dt(self) -> float:
+        """The step that is taken: `step`, shortened if need be to land on `end`."""
+        return (self.end - self.start) / self.steps
+
+    @cached_property
+    def times(self) -> Floats:
+        """The start, and the time after each step."""
+        # Dividing last gives 0.3 and not 0.30000000000000004, so that times can be looked up.
+        times = self.start + np.arange(self.steps + 1) * (self.end - self.start) / self.steps
+        times[-1] = self.end
+        return values.frozen(times)
+
+    @cached_property
+    def snapshots(self) -> Ints:
+        """Indices into `times`: the nearest to each multiple of `save_every`, and the end."""
+        if self.save_every is None:
+            stride: float = math.ceil(self.steps / _DEFAULT_INTERVALS)
+        else:
+            stride = min(max(1.0, self.save_every / self.dt), self.steps)
+        indices = np.rint(np.arange(0, self.steps, stride)).astype(np.int64)
+        return values.frozen(np.unique(np.append(indices, self.steps)))
