@@ -1,0 +1,115 @@
+"""How agents are stored, and how many of them fit in memory."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.errors import DkfemError
+from dkfem.jit import inline
+
+type Agent = Any
+type Point = tuple[float, float, float]
+
+# Positions are measured from the lower corner of the domain, so that a far origin costs no digits.
+# Unused axes hold zero. The agent counts towards the node at `corner` of its `cell`.
+AGENT = np.dtype(
+    [("x", "f8"), ("y", "f8"), ("z", "f8"), ("cell", "u4"), ("kind", "u2"), ("corner", "u2")]
+)
+
+_MOST_AGENTS = 2**29  # bins are numbered with 32 bits
+_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_RANKS_ON_HOST = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
+
+
+@inline
+def position(agent: Agent) -> Point:
+    return agent.x, agent.y, agent.z
+
+
+@inline
+def place(agent: Agent, p: Point) -> None:
+    agent.x, agent.y, agent.z = p
+
+
+@inline
+def along(p: Point, length: float, v: Point) -> Point:
+    """p + length · v."""
+    return p[0] + length * v[0], p[1] + length * v[1], p[2] + length * v[2]
+
+
+@inline
+def square(v: Point) -> float:
+    return v[0] * v[0] + v[1] * v[1] + v[2] * v[2]
+
+
+@inline
+def distance_squared(p: Point, q: Point) -> float:
+    return square(along(p, -1.0, q))
+
+
+class Crowd(NamedTuple):
+    """A batch of runs. The agents of its k-th run are `agents[k, :sizes[k]]`."""
+
+    agents: Array
+    sizes: Ints
+    runs: Ints
+
+
+class Scratch(NamedTuple):
+    """Work space for one run at a time. Nothing in it outlives a kernel's call."""
+
+    spare: Array
+    chosen: Ints
+    keys: Ints
+    members: Ints
+    starts: Ints
+    fired: Ints
+    when: Floats
+    partner: Ints
+    events: Ints
+    drawn: Ints
+    push: Floats
+
+
+def allocate_scratch(capacity: int, tables: int) -> Scratch:
+    """Work space for `capacity` agents, of which `tables` types are binned at once."""
+    return Scratch(
+        spare=np.empty(capacity, AGENT),
+        chosen=np.empty(capacity + 1, np.uint32),
+        keys=np.empty(capacity + 1, np.uint32),
+        members=np.empty((tables, capacity), np.uint32),
+        starts=np.empty((tables, 4 * capacity + 256), np.uint32),
+        fired=np.empty(capacity, np.int32),
+        when=np.empty(capacity),
+        partner=np.empty(capacity, np.uint32),
+        events=np.empty(capacity, np.uint32),
+        drawn=np.zeros(tables, np.int64),
+        push=np.empty((capacity, 3)),
+    )
+
+
+def memory_bytes() -> float:
+    """This process's share of the memory of the machine, or of its container."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for path in _GROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            total = min(total, int(Path(path).read_text()))
+    ranks = [os.environ.get(name, "") for name in _RANKS_ON_HOST]
+    return total / max([1, *(int(text) for text in ranks if text.isdecimal())])
+
+
+def room_for(agents: int, runs: int, tables: int, cause: str, remedy: str) -> int:
+    """The most agents that each of `runs` may have. Refuses if that is less than `agents`."""
+    # Growing, drawing the start and saving all hold a second copy for a moment.
+    each = 2 * AGENT.itemsize * runs + 84 + 20 * tables
+    most = min(int(0.6 * memory_bytes() / each), _MOST_AGENTS)
+    if agents > most:
+        raise DkfemError(
+            f"{cause} {agents:,} agents, and the method 'particles' has memory for {most:,} here. "
+            f"{remedy} the method 'hybrid', whose cost does not grow with the population."
+        )
+    return most

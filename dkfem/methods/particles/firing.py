@@ -1,0 +1,229 @@
+"""Which agents fire which rule, without listing their neighbours.
+
+Each agent has one exponential clock for each rule, at rate λᵢʳ. The first to ring within the step
+fires. That is the paper's law: probability 1 − exp(−ΛᵢΔt), and rule r with share λᵢʳ/Λᵢ.
+
+A clock is run by thinning. Every tuple of triggers in the cubes around the agent is a candidate,
+at the rule's full rate, and a candidate counts if it is distinct agents within the radius. When
+candidates have failed so often that counting the neighbours is cheaper, the clock, which has no
+memory, goes on at the counted rate.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.jit import inline, kernel
+from dkfem.methods.particles.agents import Scratch, distance_squared, position
+from dkfem.methods.particles.bins import Grid, cube, fill_bins, lay_grid, span
+from dkfem.methods.particles.terrain import Terrain, barycentric
+from dkfem.model import Reaction
+from dkfem.random import State, uniform
+
+IDLE = -1
+_COUNTED_PER_TRY = 8  # neighbours that can be counted for the price of one candidate
+
+RULE = np.dtype(
+    [
+        ("chance", "f8"),  # rate · Δt
+        ("radius", "f8"),
+        ("actor", "i8"),
+        ("becomes", "i8"),
+        ("partner_becomes", "i8"),
+        ("changes_partner", "i8"),
+        ("triggers", "i8"),
+        ("born", "i8"),
+        ("field", "i8"),  # a row of `fields`, or -1
+    ]
+)
+
+
+class Rules(NamedTuple):
+    """The rules that have an actor. `table` says how much of each row of types is used."""
+
+    table: Array
+    triggers: Ints
+    born: Ints
+    fields: Floats
+
+
+def tabulate_rules(reactions: Sequence[Reaction], dt: float) -> Rules:
+    """The arrays that the kernels read."""
+    table = np.zeros(len(reactions), RULE)
+    triggers = np.zeros((len(table), max([1, *(len(r.triggers) for r in reactions)])), np.int64)
+    born = np.zeros((len(table), max([1, *(len(r.born) for r in reactions)])), np.int64)
+    fields: list[Floats] = []
+    for k, r in enumerate(reactions):
+        triggers[k, : len(r.triggers)], born[k, : len(r.born)] = r.triggers, r.born
+        table[k] = (
+            r.rate * dt,
+            r.radius if r.triggers else 0.0,
+            r.actor,
+            r.becomes,
+            r.partner_becomes,
+            r.changes_partner,
+            len(r.triggers),
+            len(r.born),
+            -1 if r.rate_field is None else len(fields),
+        )
+        if r.rate_field is not None:
+            fields.append(r.rate_field)
+    return Rules(table, triggers, born, np.array(fields, float, ndmin=2))
+
+
+@inline
+def _exponential(s: State) -> tuple[State, float]:
+    s, u = uniform(s)
+    return s, -math.log(u)
+
+
+@kernel
+def _select(agents: Array, kind: int, chosen: Ints) -> int:
+    """List the agents of one type, and give their number."""
+    count = 0
+    for i in range(len(agents)):
+        chosen[np.uint64(count)] = i
+        count += agents[i].kind == kind
+    return count
+
+
+@inline
+def _candidates(grid: Grid, starts: Ints, table: int, key: int) -> int:
+    """How many agents of a table are in the cubes around `key`."""
+    count = 0
+    for j in range(grid.rows):
+        low, high = span(grid, starts, table, key, j)
+        count += high - low
+    return count
+
+
+@inline
+def _member(grid: Grid, starts: Ints, members: Ints, table: int, slot: int) -> int:
+    total = np.int64(starts[table, grid.mask + 1])
+    return np.int64(members[table, np.uint64(slot - total * (slot >= total))])
+
+
+@inline
+def _draw_candidate(grid: Grid, starts: Ints, members: Ints, table: int, key: int, u: float) -> int:
+    """The candidate around `key` that a uniform number picks."""
+    rank, slot = int(u * _candidates(grid, starts, table, key)), 0
+    for j in range(grid.rows):
+        low, high = span(grid, starts, table, key, j)
+        slot += (low + rank - slot) * (rank >= 0)
+        rank -= high - low
+    return _member(grid, starts, members, table, slot)
+
+
+@kernel
+def _list_neighbours(
+    grid: Grid, agents: Array, scratch: Scratch, table: int, actor: int, radius: float
+) -> int:
+    """List in `scratch.keys` the other agents of a table within `radius`; give their number."""
+    starts, members, found = scratch.starts, scratch.members, scratch.keys
+    key, p = cube(grid, agents[actor]), position(agents[actor])
+    count = 0
+    for j in range(grid.rows):
+        low, high = span(grid, starts, table, key, j)
+        for slot in range(low, high):
+            other = _member(grid, starts, members, table, slot)
+            found[count] = other
+            count += (distance_squared(p, position(agents[other])) <= radius**2) & (other != actor)
+    return count
+
+
+@kernel
+def _count_tuples(
+    grid: Grid, agents: Array, scratch: Scratch, kinds: Ints, actor: int, radius: float, u: float
+) -> tuple[float, int]:
+    """The number of ordered tuples of distinct triggers in range, and the partner `u` picks."""
+    tuples, partner = 1.0, actor
+    for t in range(len(kinds)):
+        count = _list_neighbours(grid, agents, scratch, t, actor, radius)
+        if t == 0 and count:
+            partner = np.int64(scratch.keys[int(u * count)])
+        for earlier in range(t):
+            count -= kinds[earlier] == kinds[t]
+        tuples *= max(count, 0)
+    return tuples, partner
+
+
+@kernel
+def fire(
+    s: State, terrain: Terrain, rules: Rules, r: int, agents: Array, scratch: Scratch, events: int
+) -> tuple[State, int]:
+    """Run every agent's clock for rule `r`.
+
+    Where it rings before those of earlier rules, it is noted in `scratch.fired`, `.when` (as a
+    share of the step) and `.partner`. `scratch.events` lists the agents that have fired; its
+    length is passed in and given back.
+    """
+    rule, d = rules.table[r], terrain.dimension
+    chance, radius, width, field = rule.chance, rule.radius, rule.triggers, rule.field
+    kinds, fields, frames, corners = (
+        rules.triggers[r, :width],
+        rules.fields,
+        terrain.frames,
+        terrain.corners,
+    )
+    chosen, starts, members = scratch.chosen, scratch.starts, scratch.members
+    fired, when, partners, listed = scratch.fired, scratch.when, scratch.partner, scratch.events
+    drawn = scratch.drawn
+
+    grid = lay_grid(terrain.extent, d, radius, len(agents))
+    for t in range(width):
+        count = _select(agents, kinds[t], chosen)
+        if count == 0:
+            return s, events
+        fill_bins(grid, agents, chosen[:count], scratch.keys, starts[t], members[t])
+
+    # The candidates of all actors, laid end to end, are one Poisson process.
+    s, gap = _exponential(s)
+    for j in range(_select(agents, rule.actor, chosen)):
+        i = chosen[j]
+        agent = agents[i]
+        key, bound, nearby = cube(grid, agent), chance, 0
+        for t in range(width):
+            count = _candidates(grid, starts, t, key)
+            bound *= count
+            nearby += count
+        if not gap < bound:
+            gap -= bound if bound > 0.0 else 0.0
+            continue
+
+        p, local = position(agent), 1.0
+        if field >= 0:
+            w, local = barycentric(frames, d, agent.cell, p), 0.0
+            for k in range(d + 1):
+                local += max(w[k], 0.0) * fields[field, corners[agent.cell, k]]
+        time, horizon = gap / bound, 1.0 if fired[i] == IDLE else when[i]
+        while time < horizon:
+            s, u = uniform(s)
+            accepted = u < local
+            for t in range(width):
+                s, u = uniform(s)
+                other = drawn[t] = _draw_candidate(grid, starts, members, t, key, u)
+                accepted &= distance_squared(p, position(agents[other])) <= radius**2
+                accepted &= other != i
+                for earlier in range(t):
+                    accepted &= other != drawn[earlier]
+            if accepted:
+                break
+            s, gap = _exponential(s)
+            nearby -= _COUNTED_PER_TRY
+            if nearby > 0 or time + gap / bound >= horizon:
+                time += gap / bound
+                continue
+            s, u = uniform(s)
+            tuples, drawn[0] = _count_tuples(grid, agents, scratch, kinds, np.int64(i), radius, u)
+            time += gap / (chance * local * tuples)
+            break
+        if time < horizon:
+            if fired[i] == IDLE:
+                listed[events] = i
+                events += 1
+            fired[i], when[i], partners[i] = r, time, drawn[0]
+        s, gap = _exponential(s)
+    return s, events

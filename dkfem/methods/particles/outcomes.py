@@ -1,0 +1,86 @@
+"""What follows when rules fire: partners are claimed, types change, agents are born and die."""
+
+import numpy as np
+
+from dkfem.arrays import Array
+from dkfem.jit import kernel
+from dkfem.methods.particles.agents import Crowd, Scratch
+from dkfem.methods.particles.firing import IDLE, Rules, fire
+from dkfem.methods.particles.terrain import Terrain
+from dkfem.random import State, stream, uniform
+
+_TAKEN = -2
+_DEAD = 0xFFFF
+_STREAM = 1
+
+
+@kernel
+def _claim_partners(s: State, table: Array, scratch: Scratch, events: int) -> int:
+    """Void the events whose partner is busy, in random order. Gives the births that remain."""
+    fired, partner, listed = scratch.fired, scratch.partner, scratch.events
+    births = 0
+    for j in range(events):
+        s, u = uniform(s)
+        pick = j + int(u * (events - j))
+        listed[j], listed[pick] = listed[pick], listed[j]
+        i = listed[j]
+        rule = table[fired[i]]
+        if rule.changes_partner:
+            if fired[partner[i]] != IDLE:
+                fired[i] = IDLE
+                continue
+            fired[partner[i]] = _TAKEN
+        births += rule.born
+    return births
+
+
+@kernel
+def _carry_out(rules: Rules, agents: Array, size: int, scratch: Scratch, events: int) -> int:
+    """Change the first `size` of `agents` as the events say, and give their new number."""
+    table, born = rules.table, rules.born
+    fired, partner, listed = scratch.fired, scratch.partner, scratch.events
+    deaths = False
+    for j in range(events):
+        i = listed[j]
+        if fired[i] < 0:
+            continue
+        rule = table[fired[i]]
+        for b in range(rule.born):
+            agents[size] = agents[i]
+            agents[size].kind = born[fired[i], b]
+            size += 1
+        agents[i].kind = rule.becomes if rule.becomes >= 0 else _DEAD
+        deaths |= rule.becomes < 0
+        if rule.changes_partner:
+            agents[partner[i]].kind = rule.partner_becomes if rule.partner_becomes >= 0 else _DEAD
+            deaths |= rule.partner_becomes < 0
+    if not deaths:
+        return size
+    alive = 0
+    for i in range(size):
+        lives = agents[i].kind != _DEAD
+        agents[alive] = agents[i]
+        alive += lives
+    return alive
+
+
+@kernel
+def react(
+    crowd: Crowd, scratch: Scratch, first: int, terrain: Terrain, rules: Rules, seed: int, step: int
+) -> tuple[int, int]:
+    """Apply the rules to the runs of the batch from `first` on.
+
+    Gives (0, 0) when done. A run whose births don't fit is left as it was, and its place in the
+    batch and the room it needs are given.
+    """
+    for k in range(first, len(crowd.runs)):
+        s, size, events = stream(seed, crowd.runs[k], step, _STREAM), crowd.sizes[k], np.int64(0)
+        scratch.fired[:size] = IDLE
+        for r in range(len(rules.table)):
+            s, events = fire(s, terrain, rules, r, crowd.agents[k, :size], scratch, events)
+        if events:
+            needed = size + _claim_partners(s, rules.table, scratch, events)
+            if needed > crowd.agents.shape[1]:
+                return k, needed
+            crowd.sizes[k] = _carry_out(rules, crowd.agents[k], size, scratch, events)
+    return 0, 0

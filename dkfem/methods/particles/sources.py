@@ -1,0 +1,81 @@
+"""Agents that appear from nothing: a Poisson point process with a piecewise linear intensity."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dkfem.arrays import Floats, Ints
+from dkfem.domain import Domain
+from dkfem.jit import kernel
+from dkfem.methods.particles.agents import Crowd, along, place
+from dkfem.model import Reaction
+from dkfem.random import poisson, stream, uniform
+
+_STREAM = 2  # and the next, for the second half of the step
+
+
+class Sources(NamedTuple):
+    """The rules without an actor."""
+
+    expected: Floats
+    """By source, the running sum over cells and their corners of the events in half a step."""
+
+    born: Ints
+    """By source and type, the agents that one event makes."""
+
+    points: Floats
+    corners: Ints
+
+
+def tabulate_sources(
+    reactions: Sequence[Reaction], domain: Domain, species: int, dt: float
+) -> Sources:
+    """The arrays that `release` reads."""
+    d, cells = domain.dimension, np.array(domain.cells)
+    expected = np.empty((len(reactions), cells.size))
+    for row, r in zip(expected, reactions, strict=True):
+        local = np.ones(cells.shape) if r.rate_field is None else r.rate_field[cells]
+        row[:] = np.cumsum(r.rate * dt / 2 * local * domain.cell_measure[:, None] / (d + 1))
+    born = np.array([r.change(species) for r in reactions], np.int64)
+    points = np.pad(domain.points - domain.points.min(axis=0), ((0, 0), (0, 3 - d)))
+    return Sources(expected, born, points, cells)
+
+
+@kernel
+def release(
+    crowd: Crowd, first: int, sources: Sources, seed: int, step: int, half: int
+) -> tuple[int, int]:
+    """Add half a step's new agents to the runs from `first` on. Gives the same as `react`."""
+    expected, born, points, corners = sources
+    width = corners.shape[1]
+    for k in range(first, len(crowd.runs)):
+        s = stream(seed, crowd.runs[k], step, _STREAM + half)
+        agents, size = crowd.agents[k], crowd.sizes[k]
+        for r in range(len(born)):
+            s, events = poisson(s, expected[r, -1])
+            needed = min(size + float(events) * born[r].sum(), 1e18)
+            if needed > len(agents):
+                return k, int(needed)
+            for _ in range(events):
+                s, u = uniform(s)
+                cell, heavy = divmod(np.searchsorted(expected[r], u * expected[r, -1]), width)
+                # A density ∝ φ of one corner is Dirichlet's law with a 2 there and 1 elsewhere.
+                p, total, most, corner = (0.0, 0.0, 0.0), 0.0, 0.0, 0
+                for c in range(width):
+                    s, u = uniform(s)
+                    s, v = uniform(s)
+                    weight, node = -math.log(u * v if c == heavy else u), corners[cell, c]
+                    p = along(p, weight, (points[node, 0], points[node, 1], points[node, 2]))
+                    total += weight
+                    if weight > most:
+                        most, corner = weight, c
+                for kind in range(born.shape[1]):
+                    for _ in range(born[r, kind]):
+                        agent = agents[size]
+                        place(agent, (p[0] / total, p[1] / total, p[2] / total))
+                        agent.cell, agent.kind, agent.corner = cell, kind, corner
+                        size += 1
+        crowd.sizes[k] = size
+    return 0, 0

@@ -1,0 +1,181 @@
+"""The stepper: sources, rules and motion, for a batch of runs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+from mpi4py import MPI
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.errors import DkfemError, warn
+from dkfem.methods.particles.agents import AGENT, Crowd, allocate_scratch, room_for
+from dkfem.methods.particles.bins import tidy
+from dkfem.methods.particles.firing import tabulate_rules
+from dkfem.methods.particles.forces import pair_push, tabulate_push
+from dkfem.methods.particles.motion import Motion, find_corners, move
+from dkfem.methods.particles.outcomes import react
+from dkfem.methods.particles.sources import release, tabulate_sources
+from dkfem.methods.particles.terrain import survey
+from dkfem.model import Model
+from dkfem.random import generator
+
+_FIELDS = ("x", "y", "z", "cell", "kind", "corner")
+_TIDY_EVERY = 32
+_LONGEST_STEP = 100  # in diameters of the domain, each of which has to be walked
+
+
+class Particles:
+    """dXᵢ = −(∇V + ∇Uᵢ) dt + σ dBᵢ for every agent, with type changes by the rules.
+
+    Euler–Maruyama in time, of weak order one. The methods are those of `protocol.Stepper`.
+    """
+
+    splits: ClassVar[bool] = False
+    stochastic: ClassVar[bool] = True
+
+    def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
+        assert model.time is not None and comm.size == 1
+        domain, dt, species = model.domain, model.time.dt, len(model.names)
+        self._model, self._seed, self._times, self._dt = model, seed, model.time.times, dt
+        active = [r for r in model.reactions if r.rate > 0]
+        self._rules = tabulate_rules([r for r in active if r.actor >= 0], dt)
+        self._tables = self._rules.triggers.shape[1]
+        self._population = sum(int(start.count) for start in model.starts)
+        room_for(self._population, 1, self._tables, "The model starts with", "Use")
+
+        sources = [r for r in active if r.actor < 0]
+        self._sources = tabulate_sources(sources, domain, species, dt) if sources else None
+        pair = model.pair
+        self._pair = pair and (tabulate_push(pair.energy, pair.cutoff, dt), float(pair.cutoff))
+        self._warned = False
+        self._origin = domain.points.min(axis=0)
+        self._terrain = survey(domain)
+        self._steepest = float(np.abs(domain.gradients).sum(axis=(1, 2)).max())
+        self._motion = self._motion_at(self._times[0])
+
+        self.nodes: Ints = np.arange(len(domain.points))
+        # A batch shares the cost of a call from Python, as long as it stays in the cache.
+        most = 16 if any(r.born for r in active) else 256
+        work = self._population + species * len(self.nodes) // 8
+        self.batch = int(np.clip(30_000 // max(work, 1), 1, most))
+
+    def start(self, runs: Sequence[int]) -> None:
+        domain = self._model.domain
+        self._allocate(runs, np.full(len(runs), self._population))
+        for run, agents in zip(runs, self._crowd.agents, strict=True):
+            rng, first = generator(self._seed, run, -1, 0), 0
+            for kind, start in enumerate(self._model.starts):
+                points, cells = start.sample(rng)
+                group = agents[first : first + len(cells)]
+                group["cell"], group["kind"] = cells, kind
+                for axis in range(domain.dimension):
+                    group[_FIELDS[axis]] = points[:, axis] - self._origin[axis]
+                first += len(cells)
+            find_corners(self._terrain, agents[:first])
+        self._count()
+
+    def step(self, index: int) -> None:
+        terrain, seed = self._terrain, self._seed
+        if index % _TIDY_EVERY == 0:
+            tidy(self._crowd, self._scratch, terrain.extent, terrain.dimension)
+        self._release(index, 0)
+        if len(self._rules.table):
+            self._with_room(
+                lambda k: react(self._crowd, self._scratch, k, terrain, self._rules, seed, index)
+            )
+        self._release(index, 1)
+        if self._model.changes_in_time:
+            self._motion = self._motion_at(self._times[index])
+        if self._pair:
+            self._check_push(
+                pair_push(self._crowd, self._scratch, terrain, *self._pair, self._push)
+            )
+        move(self._crowd, terrain, self._motion, self._push, seed, index, self._counts)
+
+    def counts(self) -> Array:
+        return self._counts
+
+    def positions(self, run: int) -> tuple[Floats, Ints]:
+        """The coordinates and types of the agents in the batch's `run`-th run, in no set order."""
+        agents = self._agents(run)
+        points = np.column_stack([agents[axis] for axis in _FIELDS[: len(self._origin)]])
+        return points + self._origin, agents["kind"].astype(np.int32)
+
+    def state(self) -> dict[str, Array]:
+        runs = [self._agents(k) for k in range(len(self._crowd.runs))]
+        state = {name: np.concatenate([agents[name] for agents in runs]) for name in _FIELDS}
+        return {"sizes": self._crowd.sizes.copy(), **state}
+
+    def restore(self, runs: Sequence[int], state: Mapping[str, Array]) -> None:
+        self._allocate(runs, state["sizes"])
+        for name in _FIELDS:
+            for k, values in enumerate(np.split(state[name], np.cumsum(state["sizes"])[:-1])):
+                self._agents(k)[name] = values
+        self._count()
+
+    def _agents(self, k: int) -> Array:
+        return self._crowd.agents[k, : self._crowd.sizes[k]]
+
+    def _allocate(self, runs: Sequence[int], sizes: Ints) -> None:
+        room_for(int(max(sizes)), len(runs), self._tables, "A run has", "Use")
+        self._resize(np.array(runs, np.int64), np.array(sizes, np.int64), int(max(sizes)))
+        self._counts = np.zeros((len(runs), len(self._model.names), len(self.nodes)), np.int64)
+
+    def _resize(self, runs: Ints, sizes: Ints, capacity: int) -> None:
+        self._crowd = Crowd(np.zeros((len(runs), capacity), AGENT), sizes, runs)
+        self._scratch = allocate_scratch(capacity, self._tables)
+        self._push = np.empty((len(runs), capacity if self._pair else 0, 3))
+
+    def _count(self) -> None:
+        for k, counts in enumerate(self._counts):
+            agents = self._agents(k)
+            nodes = self._terrain.corners[agents["cell"], agents["corner"]]
+            np.add.at(counts, (agents["kind"], nodes), 1)
+
+    def _with_room(self, attempt: Callable[[int], tuple[int, int]]) -> None:
+        """Call a kernel that adds agents, and again from where it stopped if it ran out of room."""
+        first, needed = attempt(0)
+        while needed:
+            old, sizes, runs = self._crowd
+            most = room_for(
+                needed,
+                len(runs),
+                self._tables,
+                "Runaway growth: the population has reached",
+                "Check the rates of births and sources, or use",
+            )
+            self._resize(runs, sizes, min(needed + needed // 2, most))
+            self._crowd.agents[:, : old.shape[1]] = old
+            first, needed = attempt(first)
+
+    def _release(self, index: int, half: int) -> None:
+        if (sources := self._sources) is not None:
+            self._with_room(lambda k: release(self._crowd, k, sources, self._seed, index, half))
+
+    def _motion_at(self, time: float) -> Motion:
+        model, domain = self._model, self._model.domain
+        spread = np.asarray(model.sigmas, float) * np.sqrt(self._dt)
+        heights = self._dt * np.array([model.potential_at(s, time) for s in range(len(spread))])
+        relief = np.ptp(heights, axis=1).max()
+        diameter = float(np.linalg.norm(self._terrain.extent))
+        longest = relief * self._steepest
+        if longest > _LONGEST_STEP * diameter:
+            drift = np.einsum("smk,mkd->smd", heights[:, domain.cells], domain.gradients)
+            longest = np.linalg.norm(drift, axis=2).max()
+        longest = max(longest, spread.max())
+        if not longest <= _LONGEST_STEP * diameter:
+            raise DkfemError(
+                f"In one step an agent would move {longest:.3g}, but the domain is only "
+                f"{diameter:.3g} across. Check the units of sigma and of the potential, or "
+                "shorten the time step."
+            )
+        return Motion(spread, heights if relief > 0 else np.empty((len(spread), 0)))
+
+    def _check_push(self, shortened: int) -> None:
+        if shortened > 0.01 * self._crowd.sizes.sum() and not self._warned:
+            self._warned = True
+            warn(
+                f"The pair force would move {shortened / self._crowd.sizes.sum():.0%} of agents "
+                "further than its cut-off in one step, and was capped there. Shorten the time "
+                "step, or soften the pair potential."
+            )
