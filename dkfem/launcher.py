@@ -11,10 +11,11 @@ from pathlib import Path
 
 from dkfem.errors import DkfemError
 
+_OPEN_MPI = "Open MPI's mpirun"
 # Where each launcher states how many copies it started. Slurm is last, since an mpirun may run
 # inside one of its steps. SLURM_NTASKS would not do: a plain batch script has it too.
 _SIZES = {
-    "OMPI_COMM_WORLD_SIZE": "Open MPI's mpirun",
+    "OMPI_COMM_WORLD_SIZE": _OPEN_MPI,
     "PMI_SIZE": "A PMI launcher (MPICH's mpirun, or srun)",
     "SLURM_STEP_NUM_TASKS": "srun",
 }
@@ -30,6 +31,14 @@ def _started(environment: Mapping[str, str]) -> tuple[str, int]:
     return "", 1
 
 
+def rank() -> int:
+    """Which copy the launcher says this is, known without loading MPI."""
+    for variable in ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID"):
+        if os.environ.get(variable, "").isdecimal():
+            return int(os.environ[variable])
+    return 0
+
+
 def remedy() -> str:
     """How to start dkfem on several ranks."""
     own = Path(sys.executable).with_name("mpirun")
@@ -38,16 +47,35 @@ def remedy() -> str:
     return "Start it with the mpirun of that library, or rebuild mpi4py for this launcher's MPI."
 
 
+def _joined(launcher: str) -> tuple[str, bool]:
+    """mpi4py's library, and whether it finds the other copies."""
+    import mpi4py
+
+    # MPICH aborts if it starts under Open MPI's launcher, so look at the library first.
+    if launcher == _OPEN_MPI and "mpi4py.MPI" not in sys.modules:
+        mpi4py.rc(initialize=False, finalize=True)
+    from mpi4py import MPI
+
+    library = MPI.get_vendor()[0]
+    if not MPI.Is_initialized():
+        if launcher == _OPEN_MPI and library != "Open MPI":
+            return library, False
+        MPI.Init_thread()
+    return library, MPI.COMM_WORLD.size > 1
+
+
 def check() -> None:
-    """Raise a `DkfemError` if several copies were started and MPI did not join them."""
+    """Raise a `DkfemError` if several copies were started and MPI does not join them.
+
+    Best called before `mpi4py.MPI` is imported.
+    """
     launcher, copies = _started(os.environ)
     if copies == 1 or os.environ.get("DKFEM_INDEPENDENT_COPIES") == "1":
         return
-    from mpi4py import MPI
-
-    if MPI.COMM_WORLD.size == 1:
+    library, joined = _joined(launcher)
+    if not joined:
         raise DkfemError(
-            f"{launcher} started {copies} copies, but mpi4py's library ({MPI.get_vendor()[0]}) "
-            f"did not join them, so each would do the whole job and write the same files. "
-            f"{remedy()} If the copies are meant to work apart, set DKFEM_INDEPENDENT_COPIES=1."
+            f"{launcher} started {copies} copies, but mpi4py's library ({library}) cannot join "
+            f"them, so each would do the whole job and write the same files. {remedy()} "
+            "If the copies are meant to work apart, set DKFEM_INDEPENDENT_COPIES=1."
         )

@@ -1,0 +1,44 @@
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
+WORKERS ?= 2
+
+.PHONY: help setup demo lint test bench validate image image-check install-check pins
+
+help: ## List the targets. Give further arguments as ARGS="..."
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
+
+setup: ## Build .venv and install missing system libraries
+	@scripts/setup.sh
+
+demo: setup ## Spread wool sheep over the Near East, into out/
+	$(BIN)/python demos/sheep_spread.py $(ARGS)
+
+lint: setup ## Check style and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: lint ## Lint, then run the tests, the check of the layers among them
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(ARGS)
+
+bench: setup ## Time dkfem against its peers and its targets
+	$(BIN)/python -m benchmarks $(ARGS)
+
+validate: setup ## Run the long studies behind docs/validation.md
+	@set -e; for study in validation/[!_]*.py; do echo "== $$study"; $(BIN)/python $$study; done
+
+image: ## Build the container image, with Docker or else buildah
+	docker/image.sh build
+
+image-check: image ## Run the demo twice on two ranks in the image, then the tests
+	docker/image.sh check $(ARGS)
+
+install-check: ## Install a wheel and a git URL on Python 3.12 and 3.13, and run each
+	scripts/check_installs.sh $(ARGS)
+
+pins: setup ## Rewrite requirements.txt from pyproject.toml (ARGS=--upgrade for new versions)
+	$(BIN)/python -m ensurepip >/dev/null && $(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile --quiet pyproject.toml --extra dev --universal --python-version 3.12 \
+		--no-header --no-annotate --output-file requirements.txt $(ARGS)

@@ -1,0 +1,31 @@
+# conda env create -f environment.yml && conda activate dkfem && pip install --no-deps .
+name: dkfem
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - petsc4py
+  - slepc4py
+  - mpich
+  - mpi4py>=4
+  - c-compiler
+  - python-gmsh>=4.13
+  - h5netcdf>=1.6
+  - h5py>=3.11
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numba>=0.61
+  - numpy>=2
+  - pandas>=2.2
+  - pillow>=10
+  - pyogrio>=0.10
+  - pyproj>=3.7
+  - rasterio>=1.4
+  - scipy>=1.14
+  - shapely>=2.1
+  - threadpoolctl>=3.5
+  - xarray>=2025.1
+  - pip
+  - pytest

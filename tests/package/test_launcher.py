@@ -1,0 +1,112 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from support import mpirun
+
+from dkfem import DkfemError, launcher
+
+
+@pytest.fixture
+def environment(monkeypatch):
+    from mpi4py import MPI  # Start MPI before the variables below can mislead it.
+
+    assert MPI.COMM_WORLD.size == 1
+    for name in list(os.environ):
+        if name.startswith(("SLURM_", "PMI_", "OMPI_COMM_")):
+            monkeypatch.delenv(name)
+
+    def set_all(variables):
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value)
+
+    return set_all
+
+
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_copies_that_mpi_did_not_join_are_refused(environment, variable):
+    environment({variable: "4"})
+    with pytest.raises(DkfemError, match=r"started 4 copies.*mpirun"):
+        launcher.check()
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {},
+        {"SLURM_NTASKS": "64", "SLURM_PROCID": "0"},
+        {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PTY_PORT": "40000"},
+        {"SLURM_STEP_NUM_TASKS": "8", "PMI_SIZE": "1"},
+        {"SLURM_STEP_NUM_TASKS": "8", "DKFEM_INDEPENDENT_COPIES": "1"},
+        {"PMI_SIZE": ""},
+    ],
+    ids=["plain", "batch script", "shell", "mpirun in a step", "task farm", "empty"],
+)
+def test_no_false_alarm(environment, variables):
+    environment(variables)
+    launcher.check()
+
+
+def test_the_matching_launcher_passes():
+    code = "from dkfem import launcher; launcher.check(); print(launcher.rank())"
+    done = mpirun(2, sys.executable, "-c", code)
+    assert done.returncode == 0, done.stderr
+    assert sorted("".join(done.stdout.split())) == ["0", "1"]
+
+
+def test_open_mpis_launcher_is_refused_before_mpich_can_abort(tmp_path):
+    from mpi4py import MPI
+
+    if MPI.get_vendor()[0] == "Open MPI":
+        pytest.skip("Open MPI's launcher is the right one here.")
+    job = {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0", "PMIX_NAMESPACE": "1"}
+    done = dkfem("example", "double-well", tmp_path, **job)
+    assert done.returncode == 2
+    assert "Open MPI's mpirun started 2 copies" in done.stderr
+    assert not any(tmp_path.iterdir())
+
+
+def dkfem(*arguments, **variables):
+    code = "import sys; from dkfem.cli import main; sys.exit(main())"
+    command = [sys.executable, "-c", code, *arguments]
+    return subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+
+
+def doctor(**variables):
+    done = dkfem("doctor", **variables)
+    assert "Traceback" not in done.stdout + done.stderr
+    rows = [line.split(maxsplit=2) for line in done.stdout.splitlines()[:-1]]
+    return done.returncode, {name: text for verdict, name, text in rows if verdict == "FAIL"}
+
+
+def first_on_path(folder):
+    return f"{folder}{os.pathsep}{os.environ['PATH']}"
+
+
+def test_doctor_passes_here():
+    assert doctor(PATH=first_on_path(os.path.dirname(sys.executable))) == (0, {})
+
+
+def test_doctor_names_each_fault(tmp_path):
+    (tmp_path / "gmsh.py").write_text("raise OSError('libGLU.so.1: cannot open')")
+    (tmp_path / "numba.py").write_text("raise ImportError('needs an older NumPy')")
+    copier = tmp_path / "mpirun"
+    copier.write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')
+    copier.chmod(0o755)
+    status, faults = doctor(CC="no-such-cc", PYTHONPATH=str(tmp_path), PATH=first_on_path(tmp_path))
+    assert status == 1
+    assert "no-such-cc" in faults["compiler"]
+    assert "numba (needs an older NumPy)" in faults["libraries"]
+    assert "libGLU.so.1" in faults["gmsh"]
+    assert "libglu1-mesa" in faults["gmsh"]
+    assert "separate copies" in faults["mpirun"]
+
+
+def test_doctor_works_without_numpy_or_mpi(tmp_path):
+    for name in ("numpy", "mpi4py"):
+        (tmp_path / f"{name}.py").write_text(f"raise ImportError('{name} is damaged')")
+    status, faults = doctor(PYTHONPATH=str(tmp_path))
+    assert status == 1
+    assert "mpi4py is damaged" in faults["DOLFINx"]
+    assert "compiler" not in faults

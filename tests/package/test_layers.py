@@ -1,0 +1,80 @@
+"""Imports run downwards only and never in a circle, those inside functions included."""
+
+import ast
+import graphlib
+from importlib.util import resolve_name
+
+import pytest
+from support import ROOT
+
+# Modules directly under dkfem/ are at height 0. Layers of one height do not import each other.
+HEIGHTS = {"domain": 1, "model": 2, "fem": 3, "methods": 4, "results": 4, "runs": 5}
+PUBLIC_API = "dkfem"
+# What the command line may use besides the public API and the modules at height 0.
+OPEN_TO_CLI = set()
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+FILES = {module_name(p): p for top in ("dkfem", "demos") for p in (ROOT / top).rglob("*.py")}
+
+
+def imports(source, package):
+    """The modules of dkfem that a piece of code imports."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            found.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            parent = resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{parent}.{a.name}" for a in node.names if a.name != "__version__"]
+            found.update(name if name in FILES else parent for name in names)
+    return found & FILES.keys()
+
+
+GRAPH = {
+    name: imports(path.read_text("utf-8"), module_name(path.parent)) for name, path in FILES.items()
+}
+
+
+def layer(module):
+    if module.startswith("demos."):
+        return "demos"
+    part = module.partition(".")[2].partition(".")[0]
+    if not part:
+        return "api"
+    return part if (ROOT / "dkfem" / part).is_dir() else "base"
+
+
+def allowed(importer, imported):
+    above, below = layer(importer), layer(imported)
+    if below in (above, "base") or importer == "dkfem.__main__":
+        return True
+    if above in ("cli", "demos"):
+        return imported == PUBLIC_API or (above == "cli" and imported in OPEN_TO_CLI)
+    return below in HEIGHTS and (above == "api" or HEIGHTS[below] < HEIGHTS.get(above, 0))
+
+
+def test_imports_run_downwards():
+    assert [(a, b) for a in GRAPH for b in GRAPH[a] if not allowed(a, b)] == []
+
+
+def test_no_import_cycles():
+    graphlib.TopologicalSorter(GRAPH).prepare()
+
+
+@pytest.mark.parametrize(
+    ("importer", "source"),
+    [
+        ("dkfem.domain.x", "def f():\n    from dkfem import model"),
+        ("dkfem.methods.x", "from ..results import Result"),
+        ("dkfem.model.x", "import dkfem"),
+        ("dkfem.errors", "import dkfem.domain"),
+        ("demos.x", "from dkfem.fem import anything"),
+    ],
+)
+def test_the_check_catches_a_breach(importer, source):
+    (imported,) = imports(source, importer.rpartition(".")[0])
+    assert not allowed(importer, imported)
