@@ -130,21 +130,18 @@ NORMAL_VARIANCE = 50.0
 def skewed_count(z: float, mean: float, variance: float, asymmetry: float) -> float:
     """The count for a normal `z` (Cornish–Fisher). `asymmetry` is third cumulant over variance."""
     spread = math.sqrt(variance - 1 / 12 - asymmetry * asymmetry / 18)
-    return np.floor(mean + spread * z + asymmetry * (z * z - 1.0) * (1 / 6) + 0.5)
+    return max(np.floor(mean + spread * z + asymmetry * (z * z - 1.0) * (1 / 6) + 0.5), 0.0)
 
 
-@kernel
-def _invert(s: State, first: float, a: float, b: float, most: int) -> tuple[State, int]:
-    """Invert a distribution with P(0) = first and P(k)/P(k − 1) = a/k − b."""
-    while True:
-        s, u = uniform(s)
-        k, mass = 0, first
-        while u > mass and k < most and mass > 1e-300:
-            u -= mass
-            k += 1
-            mass *= a / k - b
-        if u <= mass:
-            return s, k
+@inline
+def invert(u: float, first: float, a: float, b: float, most: int) -> int:
+    """The count for a uniform `u`, if P(0) = first and P(k)/P(k − 1) = a/k − b."""
+    k, mass = 0, first
+    while u > mass and k < most and mass > 1e-80:
+        u -= mass
+        k += 1
+        mass *= a / k - b
+    return k
 
 
 @kernel
@@ -154,7 +151,8 @@ def poisson(s: State, mean: float) -> tuple[State, int]:
     if not mean > 0.0:
         return s, 0
     if mean < NORMAL_VARIANCE:
-        return _invert(s, math.exp(-mean), mean, 0.0, 1000)
+        s, u = uniform(s)
+        return s, invert(u, math.exp(-mean), mean, 0.0, 1000)
     s, z = normal(s)
     mean = min(mean, 1e17)
     return s, int(skewed_count(z, mean, mean, 1.0))
@@ -172,7 +170,8 @@ def binomial(s: State, n: int, p: float) -> tuple[State, int]:
     variance = n * rare * (1.0 - rare)
     if variance < NORMAL_VARIANCE:
         odds = rare / (1.0 - rare)
-        s, k = _invert(s, math.exp(n * math.log1p(-rare)), (n + 1) * odds, odds, n)
+        s, u = uniform(s)
+        k = invert(u, math.exp(n * math.log1p(-rare)), (n + 1) * odds, odds, n)
     else:
         s, z = normal(s)
         k = int(skewed_count(z, n * rare, variance, 1.0 - 2.0 * rare))

@@ -1,0 +1,97 @@
+"""Non-local sums Σⱼ kᵢⱼ nⱼ over the agents at the nodes, for rules and for pair forces.
+
+A short range is stored as a matrix. A long one goes through a regular grid, so that the cost for
+each node stays bounded as the mesh is refined.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+
+from dkfem.arrays import Floats
+from dkfem.domain import Domain, per_domain
+from dkfem.fem.kernel_grid import GridKernel, grid_points, stencil_offsets
+from dkfem.fem.kernel_matrix import MatrixKernel
+from dkfem.fem.kernel_quadrature import ball_integrals, ball_measure
+from dkfem.limits import check_limit
+from dkfem.model import PairPotential
+
+type Kernel = MatrixKernel | GridKernel
+
+# By dimension. Ranges are in units of the mesh size.
+_BALL_ON_GRID_FROM = {1: 12.0, 2: 4.0, 3: 3.0}
+_GRID_STEPS_IN_RADIUS = {1: 12, 2: 6, 3: 4}
+_SPREAD_CELLS_UP_TO = {1: 12, 2: 8, 3: 4}  # with larger cells, nodes alias with the grid
+_PAIR_ON_GRID_FROM = {1: 64.0, 2: 8.0, 3: 4.5}
+
+
+def _beyond_domain(domain: Domain, reach: float) -> float:
+    """`reach`, unless a shorter one already joins all nodes with room to spare."""
+    return min(reach, 2.5 * float(np.linalg.norm(np.ptp(domain.points, axis=0))))
+
+
+@per_domain
+def ball_matrix(domain: Domain, radius: float) -> MatrixKernel:
+    """kᵢⱼ = ∬ φᵢ(x) φⱼ(y) 1(|x − y| ≤ radius) / (mᵢ mⱼ), stored entry by entry."""
+    return MatrixKernel(ball_integrals(domain, _beyond_domain(domain, radius)))
+
+
+@per_domain
+def ball_kernel(domain: Domain, radius: float) -> Kernel:
+    """The chance that an agent at node i is within `radius` of one at node j."""
+    d = domain.dimension
+    radius = _beyond_domain(domain, radius)
+    steps = _GRID_STEPS_IN_RADIUS[d]
+    spacing = radius / steps
+    if radius < _BALL_ON_GRID_FROM[d] * domain.size or _too_many(domain, spacing):
+        return ball_matrix(domain, radius)
+    fine = 8 if d == 3 else 24
+    within = stencil_offsets((2 * steps + 1) * fine, d) <= steps * fine
+    stencil = within.reshape([2 * steps + 1, fine] * d).mean(axis=tuple(range(1, 2 * d, 2)))
+    stencil *= ball_measure(d, steps) / stencil.sum()
+    return GridKernel.over(domain, spacing, stencil, spread_above=radius / _SPREAD_CELLS_UP_TO[d])
+
+
+def _too_many(domain: Domain, spacing: float) -> bool:
+    """Whether a grid would dwarf the mesh, as on a strongly graded or hollow one."""
+    return grid_points(domain, spacing) > max(16 * len(domain.points), 1e4)
+
+
+@per_domain
+def pair_kernel(domain: Domain, pair: PairPotential) -> Kernel:
+    """The energy u(|xᵢ − xⱼ|) of two agents at nodes i and j."""
+    d, h = domain.dimension, domain.size
+    cutoff = min(pair.cutoff, _beyond_domain(domain, np.inf))
+
+    def energy(r: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            # Agents that share a node are not at one point: a singular u needs their distance.
+            contact = pair.energy(np.array([0.0, min(0.5 * h, 0.5 * cutoff)]))
+            u = np.where(r > 0, pair.energy(np.minimum(r, cutoff)), contact[0])
+        return np.where(r < cutoff, np.where(np.isfinite(u), u, contact[1]), 0.0)
+
+    if cutoff < _PAIR_ON_GRID_FROM[d] * h or _too_many(domain, h):
+        return _pair_matrix(domain, cutoff, energy)
+    stencil = energy(h * stencil_offsets(2 * int(cutoff / h) + 3, d))
+    # Going to the grid and back blurs by h²/3 along each axis; sharpen by as much.
+    stencil = stencil - sum(np.diff(stencil, 2, axis, 0.0, 0.0) for axis in range(d)) / 6
+    return GridKernel.over(domain, h, stencil, spread_above=np.inf, fourier=True)
+
+
+def _pair_matrix(domain: Domain, cutoff: float, energy: Callable[[Floats], Floats]) -> MatrixKernel:
+    from scipy.spatial import KDTree
+
+    points = domain.points
+    tree = KDTree(points)
+    probes = points[:: max(1, len(points) // 500)]
+    entries = tree.query_ball_point(probes, cutoff, return_length=True).mean() * len(points)
+    check_limit(
+        "kernel_entries",
+        entries,
+        f"The pair potential's cut-off {cutoff:g} joins about {entries:.3g} pairs of nodes",
+        "Shorten the cut-off or use a more even mesh",
+    )
+    near = tree.sparse_distance_matrix(tree, cutoff, output_type="ndarray")
+    shape = (len(points), len(points))
+    return MatrixKernel(scipy.sparse.csr_array((energy(near["v"]), (near["i"], near["j"])), shape))

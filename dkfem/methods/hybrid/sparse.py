@@ -1,0 +1,198 @@
+"""Where agents are few: each one follows the step of `fem.hopping` by itself.
+
+The explicit factor, I + τQ(I − Θ), is one hop with probability (1 − θ) z, where z = τ Σⱼ qᵢⱼ. The
+implicit one, (I − τQΘ)⁻¹, is a walk that goes on from each node with probability θz/(1 + θz).
+Together, an agent leaves with probability z/(1 + θz) and then walks. Its law is exactly the
+matrix that moves the dense agents, so the mean cannot tell where the two kinds meet.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkfem.arrays import Floats, Ints
+from dkfem.fem.hopping import Graph, Hopping
+from dkfem.fem.kernel_matrix import occupied
+from dkfem.fem.partition import Partition
+from dkfem.jit import inline, kernel
+from dkfem.random import State, binomial, bits
+
+_ONE_BY_ONE = 48  # agents up to which deciding each is quicker than a binomial
+_CROWD = 100  # and the same for choosing their directions
+_WALKERS = 2048
+_HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
+_FIRST, _DEGREE, _LEAVE, _GO_ON = range(4)
+_KEEP, _OWN, _ALIAS = range(3)
+
+
+class _Tables(NamedTuple):
+    nodes: Ints  # (node, 4); probabilities are in units of 2⁻³²
+    slots: Ints  # (entry, 3): Walker's alias table for the direction of a hop
+    hops: Floats
+    total: Floats
+    theta: Floats
+
+
+@inline
+def _threshold(probability: float) -> int:
+    return min(int(probability * 2.0**32 + 0.5), 2**32 - 1)
+
+
+@kernel
+def _fill_tables(graph: Graph, tables: _Tables) -> None:
+    nodes, slots, hops, total, theta = tables
+    height = np.empty(len(nodes))
+    for i in range(len(nodes)):
+        first, z = int(graph.pointers[i]), total[i]
+        degree = int(graph.pointers[i + 1]) - first
+        nodes[i, _FIRST], nodes[i, _DEGREE] = first, degree
+        nodes[i, _LEAVE] = _threshold(z / (1.0 + theta[i] * z))
+        nodes[i, _GO_ON] = _threshold(theta[i] * z / (1.0 + theta[i] * z))
+        for k in range(degree):
+            height[k] = hops[first + k] / z * degree if z > 0.0 else 1.0
+            slots[first + k, _KEEP] = 2**32 - 1
+            slots[first + k, _OWN] = slots[first + k, _ALIAS] = graph.neighbours[first + k]
+        tall = 0
+        for scanned in range(degree):
+            short = scanned
+            while short <= scanned and 0.0 <= height[short] < 1.0:
+                while tall < degree and height[tall] < 1.0:
+                    tall += 1
+                if tall == degree:
+                    break
+                slots[first + short, _KEEP] = _threshold(height[short])
+                slots[first + short, _ALIAS] = graph.neighbours[first + tall]
+                height[tall] -= 1.0 - height[short]
+                height[short] = -1.0
+                short = tall
+
+
+@kernel
+def _walk(s: State, nodes: Ints, slots: Ints, walkers: Ints, count: int, n: Ints) -> State:
+    """Let the walkers hop, in waves and without branches, until all have settled in `n`."""
+    while count:
+        kept = np.uint64(0)
+        for k in range(count):
+            s, b = bits(s)
+            i = walkers[k]
+            spot = (b >> _HALF) * np.uint64(nodes[i, _DEGREE])
+            slot = np.uint64(nodes[i, _FIRST]) + (spot >> _HALF)
+            j = slots[slot, np.uint64(_OWN) + np.uint64((spot & _LOW) >= slots[slot, _KEEP])]
+            goes = (b & _LOW) < nodes[j, _GO_ON]
+            walkers[kept] = j
+            kept += np.uint64(goes)
+            n[j] += 1 - goes
+        count = int(kept)
+    return s
+
+
+@kernel
+def _walk_crowds(
+    s: State, tables: _Tables, waiting: Ints, queue: Ints, queued: int, walkers: Ints, n: Ints
+) -> State:
+    """The same for the `waiting` agents of the queued nodes, many at a time."""
+    nodes, slots, hops, total, theta = tables
+    head, count = 0, 0
+    while queued:
+        i = queue[head]
+        head, queued = (head + 1) % len(queue), queued - 1
+        crowd, waiting[i] = waiting[i], 0
+        if crowd <= _CROWD:
+            walkers[count : count + crowd] = i
+            count += crowd
+            if count >= _WALKERS:
+                s, count = _walk(s, nodes, slots, walkers, count, n), 0
+            continue
+        rest, end = total[i], nodes[i, _FIRST] + nodes[i, _DEGREE]
+        for entry in range(nodes[i, _FIRST], end):
+            last = hops[entry] >= rest * (1.0 - 1e-12) or entry + 1 == end
+            s, arrived = binomial(s, crowd, 1.0 if last else hops[entry] / rest)
+            crowd, rest, j = crowd - arrived, rest - hops[entry], slots[entry, _OWN]
+            s, going = binomial(s, arrived, theta[j] * total[j] / (1.0 + theta[j] * total[j]))
+            n[j] += arrived - going
+            if going and not waiting[j]:
+                queue[(head + queued) % len(queue)] = j
+                queued += 1
+            waiting[j] += going
+    return _walk(s, nodes, slots, walkers, count, n)
+
+
+@kernel
+def _move(
+    counts: Ints, rows: Ints, tables: _Tables, lo: int, hi: int, states: Ints, work: Ints
+) -> None:
+    nodes, slots, _, total, theta = tables
+    waiting, held = work[0], work[1]
+    listed = np.empty(len(nodes) + 1, np.uint32)
+    queue = np.empty(len(nodes), np.uint32)
+    walkers = np.empty(_WALKERS + _CROWD + 1, np.uint32)
+    for row in range(len(rows)):
+        s, n = states[rows[row, 0]], counts[rows[row, 0], rows[row, 1]]
+        found = occupied(n, lo, hi, listed)
+        for k in range(found):
+            held[k] = n[listed[k]]
+        count, queued = np.uint64(0), 0
+        for k in range(found):
+            i, before = listed[k], count
+            if held[k] <= _ONE_BY_ONE:
+                for _agent in range(held[k]):
+                    s, b = bits(s)
+                    walkers[count] = i
+                    count += np.uint64((b >> _HALF) < nodes[i, _LEAVE])
+                n[i] -= np.int64(count - before)
+            else:
+                s, leaving = binomial(s, held[k], total[i] / (1.0 + theta[i] * total[i]))
+                n[i] -= leaving
+                waiting[i], queue[queued] = leaving, i
+                queued += leaving > 0
+            if count >= _WALKERS:
+                s, count = _walk(s, nodes, slots, walkers, np.int64(count), n), np.uint64(0)
+        s = _walk(s, nodes, slots, walkers, np.int64(count), n)
+        if queued:
+            s = _walk_crowds(s, tables, waiting, queue, queued, walkers, n)
+        states[rows[row, 0]] = s
+
+
+class SparseStep:
+    """Moves every agent that is left in `counts`."""
+
+    def __init__(self, hopping: Hopping, partition: Partition) -> None:
+        self._hopping, self._partition = hopping, partition
+        nodes = np.zeros((partition.size, 4), np.uint32)
+        slots = np.zeros((len(hopping.hops), 3), np.uint32)
+        self._tables = _Tables(nodes, slots, hopping.hops, hopping.total, hopping.theta)
+        self._work = np.zeros((2, partition.size), np.int64)
+        self._version = 0
+
+    def move(self, counts: Ints, rows: Ints, states: Ints) -> None:
+        """Move the agents of the (run, species) `rows`. They may walk to any other rank."""
+        partition = self._partition
+        if self._version != self._hopping.version:
+            _fill_tables(self._hopping.graph, self._tables)
+            self._version = self._hopping.version
+        if partition.split:
+            counts[..., : partition.lo] = counts[..., partition.hi :] = 0
+        _move(counts, rows, self._tables, partition.lo, partition.hi, states, self._work)
+        if partition.split:
+            arrived = partition.send(_strays(counts, partition.lo, partition.hi), 2)
+            np.add.at(counts, tuple(arrived.T[:3]), arrived[:, 3])
+
+
+@kernel
+def _strays(counts: Ints, lo: int, hi: int) -> Ints:
+    """(run, species, node, agents) for the agents outside the nodes from lo to hi."""
+    found = []
+    for run in range(counts.shape[0]):
+        for species in range(counts.shape[1]):
+            for begin, end in ((0, lo), (hi, counts.shape[2])):
+                for first in range(begin, end, 256):
+                    n, anybody = counts[run, species, first : min(first + 256, end)], 0
+                    for i in range(len(n)):
+                        anybody |= n[i]
+                    for i in range(len(n) if anybody else 0):
+                        if n[i]:
+                            found.append((run, species, first + i, n[i]))
+    records = np.empty((len(found), 4), np.int64)
+    for k in range(len(found)):
+        records[k, 0], records[k, 1], records[k, 2], records[k, 3] = found[k]
+    return records

@@ -1,0 +1,110 @@
+"""The mean-field limit, ∂ρ/∂t = D Δρ + ∇·(ρ ∇V) + Σᵣ νʳ aʳ(ρ).
+
+It is what `hybrid` tends to as the population grows: the same step, with every random number
+replaced by its mean. The difference between the two is therefore the work of the noise alone.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+
+from dkfem.arrays import Array, Floats
+from dkfem.fem.partition import Partition
+from dkfem.methods.rates import Rates
+from dkfem.methods.transport import Movers, Transport
+from dkfem.model import Model
+
+
+def _saturation(x: Floats) -> Floats:
+    """(1 − e⁻ˣ)/x: the share of x attempts on one agent that take effect."""
+    return np.divide(-np.expm1(-x), x, out=np.ones_like(x), where=x > 0)
+
+
+def _ratio(a: Floats, b: Floats) -> Floats:
+    return np.divide(a, b, out=np.zeros_like(a), where=b > 1e-250)
+
+
+class Pde:
+    """Second order in space; Crank–Nicolson for the motion, and the rules once a step."""
+
+    splits: ClassVar[bool] = True
+    stochastic: ClassVar[bool] = False
+    batch = 1
+
+    def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
+        assert model.time is not None
+        self._model = model
+        self._partition = partition = Partition(model.domain, comm)
+        self.nodes = partition.order[partition.owned]
+        self._rates = Rates(model, model.time.dt, partition, whole=False)
+        self._transport = Transport(model, model.time, partition, whole=False, rtol=1e-11)
+        self._generators: dict[Movers, tuple[int, scipy.sparse.csr_array]] = {}
+        self._counts = np.zeros((1, len(model.names), partition.size))
+
+    def start(self, runs: Sequence[int]) -> None:
+        for counts, start in zip(self._counts[0], self._model.starts, strict=True):
+            counts[:] = start.count * start.shares[self._partition.order]
+
+    def step(self, index: int) -> None:
+        self._add_sources()
+        if self._rates.rules:
+            self._react()
+        self._add_sources()
+        for group in self._transport.moves(self._counts, index):
+            self._move(group)
+
+    def _add_sources(self) -> None:
+        for mean, change in self._rates.sources:
+            self._counts[0] += np.outer(change, mean)
+
+    def _react(self) -> None:
+        rates, counts, owned = self._rates, self._counts[0], self._partition.owned
+        events = np.zeros((len(rates.rules), counts.shape[1]))
+        events[:, owned] = rates.scale[:, None] * rates(self._counts)[:, 0, owned]
+        by_actor = np.arange(len(counts))[:, None] == rates.actors
+        events *= (counts * _saturation(by_actor @ events))[rates.actors]
+        change = self._take_partners(events, counts - by_actor @ events)
+        counts[:, owned] += (change + rates.actor_change.T @ events)[:, owned]
+        np.maximum(counts, 0.0, out=counts)
+
+    def _take_partners(self, events: Floats, free: Floats) -> Floats:
+        """The partners' change. `events` is cut down to those that find a free partner."""
+        rates, counts = self._rates, self._counts[0]
+
+        def near(r: int, values: Floats) -> Floats:
+            rates.halo.fetch(values)
+            return rates.kernels[r].apply(values[None])[0]
+
+        partners = {r: rule.triggers[0] for r, rule in enumerate(rates.rules) if rule.changes_partner}
+        attempts, change, tried = np.zeros_like(counts), np.zeros_like(counts), {}
+        for r, partner in partners.items():
+            events[r] = _ratio(events[r], near(r, counts[partner]))
+            tried[r] = near(r, events[r])  # on each agent of the partner's type
+            attempts[partner] += tried[r]
+        for r, partner in partners.items():
+            available = free[partner] * _saturation(attempts[partner])
+            change += np.outer(rates.partner_change[r], tried[r] * available)
+            events[r] *= near(r, available)
+        return change
+
+    def _move(self, group: Movers) -> None:
+        hopping, owned = group.hopping, self._partition.owned
+        if self._generators.get(group, (None,))[0] != hopping.version:
+            self._generators[group] = hopping.version, hopping.generator()
+        generator = self._generators[group][1]
+        counts = self._counts[0, group.species]
+        self._transport.halo.fetch(counts)
+        increment = hopping.solver().solve(np.array([generator @ n for n in counts]))
+        self._counts[0, group.species, owned] = np.maximum(counts[:, owned] + increment, 0.0)
+
+    def counts(self) -> Array:
+        return self._counts[:, :, self._partition.owned]
+
+    def state(self) -> dict[str, Array]:
+        return {"counts": self.counts().copy()}
+
+    def restore(self, runs: Sequence[int], state: Mapping[str, Array]) -> None:
+        self.counts()[:] = state["counts"]

@@ -1,0 +1,115 @@
+"""How fast the rules fire at each node: the rates that `hybrid` and `pde` share."""
+
+from collections import Counter
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats
+from dkfem.fem.kernel import Kernel, ball_kernel, ball_matrix
+from dkfem.fem.partition import Halo, Partition
+from dkfem.model import NONE, Model, Reaction
+
+
+class Rates:
+    """An agent at node i fires rule r with Λ Δt = `scale[r]` × `self(counts)[r, run, i]`.
+
+    With `whole` agents, the actor and its triggers are all different agents.
+    """
+
+    def __init__(self, model: Model, dt: float, partition: Partition, *, whole: bool) -> None:
+        self._whole, self._partition = whole, partition
+        species = len(model.names)
+        active = [rule for rule in model.reactions if rule.rate > 0]
+        self.rules = sorted((r for r in active if r.actor != NONE), key=lambda r: r.actor)
+        self.scale = np.array([rule.rate * dt for rule in self.rules])
+        self._fields = [self._field(rule) for rule in self.rules]
+
+        self.actors = np.array([rule.actor for rule in self.rules], np.int64)
+        self.partner_change = np.zeros((len(self.rules), species), np.int64)
+        """What one event of each rule changes at the partner's node."""
+        self.actor_change = np.zeros_like(self.partner_change)
+        """And at the actor's."""
+        for r, rule in enumerate(self.rules):
+            if rule.changes_partner:
+                self.partner_change[r, rule.triggers[0]] -= 1
+                if rule.partner_becomes != NONE:
+                    self.partner_change[r, rule.partner_becomes] += 1
+            self.actor_change[r] = rule.change(species) - self.partner_change[r]
+
+        measure = model.domain.node_measure[partition.order]
+        self.sources = []
+        """For each source, the mean number of events at each node in half a step, and its change."""
+        for rule in (rule for rule in active if rule.actor == NONE):
+            field = self._field(rule)
+            mean = rule.rate * dt / 2 * measure * (1.0 if field is None else field)
+            self.sources.append((mean, np.asarray(rule.change(species), np.int64)))
+
+        self.kernels = self._kernels(model)
+        self._squares = {
+            r: self.kernels[r].squared()
+            for r, rule in enumerate(self.rules)
+            if whole and len(set(rule.triggers)) < len(rule.triggers)
+        }
+        reads = [kernel.reads() for kernel in self.kernels.values() if partition.split]
+        self.halo = Halo(partition, np.concatenate([np.empty(0, np.int32), *reads]))
+        self._values = np.ones((len(self.rules), 0, partition.size))
+
+    def _field(self, rule: Reaction) -> Floats | None:
+        return None if rule.rate_field is None else rule.rate_field[self._partition.order]
+
+    def _kernels(self, model: Model) -> dict[int, Kernel]:
+        """The kernel of each rule with a trigger. Drawing a partner needs the stored entries."""
+        keys = {
+            r: (ball_matrix if rule.changes_partner else ball_kernel, rule.radius)
+            for r, rule in enumerate(self.rules)
+            if rule.triggers
+        }
+        made = {
+            (make, radius): make(model.domain, radius).on(self._partition)
+            for make, radius in dict.fromkeys(keys.values())
+        }
+        return {r: made[key] for r, key in keys.items()}
+
+    def __call__(self, counts: Array) -> Floats:
+        """The factors by (rule, run, node). They hold at the owned nodes that have actors."""
+        if self._values.shape[1] != len(counts):
+            self._values = np.ones((len(self.rules), len(counts), self._partition.size))
+            for values, field in zip(self._values, self._fields, strict=True):
+                values[:] = 1.0 if field is None else field
+        if self.kernels:
+            self.halo.fetch(counts)
+        for r in self.kernels:
+            values, field = self._values[r], self._fields[r]
+            (first, times), *others = Counter(self.rules[r].triggers).items()
+            self._tuples(r, counts, first, times, values)
+            for trigger, times in others:
+                values *= self._tuples(r, counts, trigger, times, np.zeros_like(values))
+            if field is not None:
+                values *= field
+        return self._values
+
+    def _tuples(self, r: int, counts: Array, trigger: int, times: int, out: Floats) -> Floats:
+        """The mean number of ways to pick `times` triggers of one type within the radius."""
+        actor = self.rules[r].actor
+        actors = np.ascontiguousarray(counts[:, actor])
+        triggers = np.ascontiguousarray(counts[:, trigger])
+
+        def others(kernel: Kernel, sums: Floats) -> Floats:
+            kernel.apply(triggers, sums, actors)
+            if self._whole and trigger == actor:
+                sums -= kernel.diagonal
+                sums[sums < 1e-9 * kernel.diagonal] = 0.0
+            return sums
+
+        others(self.kernels[r], out)
+        if times > 1:
+            out[actors == 0] = 0.0
+            first = out.copy()
+            one_trigger = np.zeros_like(out)  # what each pick takes from the next
+            if self._whole:
+                squares = others(self._squares[r], np.zeros_like(out))
+                np.divide(squares, first, out=one_trigger, where=first > 0)
+            for picked in range(1, times):
+                left = first - picked * one_trigger
+                out *= np.where(left > 1e-6 * first, left, 0.0)
+        return out
