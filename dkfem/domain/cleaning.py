@@ -32,7 +32,8 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _place(point: Floats) -> str:
+def place(point: Floats) -> str:
+    """Coordinates for a message."""
     return f"({', '.join(f'{x:.8g}' for x in point)})"
 
 
@@ -164,7 +165,7 @@ def clean(points: Any, cells: Any) -> CleanMesh:
     wild = ~(np.abs(points) < 1e100).all(axis=1)
     if wild.any():
         raise DkfemError(
-            f"Node {kept[wild][0]} is at {_place(points[wild][0])}. Give it finite coordinates."
+            f"Node {kept[wild][0]} is at {place(points[wild][0])}. Give it finite coordinates."
         )
     points = np.ascontiguousarray(_flattened(points, d, notes))
     first = _first_at_same_place(points, cells)
@@ -181,6 +182,6 @@ def clean(points: Any, cells: Any) -> CleanMesh:
     if (neighbours == CROWDED).any():
         where = points[facet_nodes(cells, neighbours == CROWDED)[0]].mean(axis=0)
         raise DkfemError(
-            f"The mesh's {CELL_NAMES[d - 1]} overlap near {_place(where)}. Mesh each part once."
+            f"The mesh's {CELL_NAMES[d - 1]} overlap near {place(where)}. Mesh each part once."
         )
     return CleanMesh(points, cells, neighbours, kept[used], notes)
