@@ -1,0 +1,91 @@
+"""The `dkfem` command.
+
+Each command is a module here with `add_arguments(parser)` and `run(args) -> int`. It imports the
+rest of dkfem inside `run`, so that help comes at once.
+"""
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from dkfem import __version__, launcher
+from dkfem.errors import DkfemError
+
+COMMANDS = {
+    "run": "simulate a model file",
+    "sweep": "simulate a model file over a grid of values",
+    "mesh": "report on, convert or draw a mesh or an outline",
+    "example": "copy an example model and its data into a folder",
+    "doctor": "check the installation",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    """Speaks once, however many ranks there are."""
+
+    def error(self, message: str) -> NoReturn:
+        raise DkfemError(f"{message[:1].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if launcher.rank() == 0:
+            super()._print_message(message, file)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dkfem",
+        description="Simulate agents that wander and interact, as stochastic densities.",
+        epilog="Every command also works under mpirun. Start with: dkfem example double-well demo",
+    )
+    parser.add_argument("--version", action="version", version=f"dkfem {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        import_module(f"{__name__}.{name}").add_arguments(command)
+    return parser
+
+
+def _guarded(args: argparse.Namespace | DkfemError) -> int:
+    """Run a command, or report a mistake in its arguments, with one message for all ranks."""
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
+    try:
+        launcher.check()  # before MPI starts, since under the wrong launcher it may abort
+    except DkfemError as error:
+        if launcher.rank() == 0:
+            print(f"error: {error}", file=sys.stderr)
+        else:
+            time.sleep(2)  # the launcher ends all copies with the first, so let rank 0 speak
+        return 2
+    from dkfem.parallel import one_message
+
+    with one_message():
+        if isinstance(args, DkfemError):
+            raise args
+        return import_module(f"{__name__}.{args.command}").run(args)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line. A user's mistake exits with status 2."""
+    parser = _parser()
+    words = list(sys.argv[1:] if argv is None else argv)
+    while "--petsc" in words[:-1]:  # or argparse takes a lone -ksp_view for one of our options
+        at = words.index("--petsc")
+        words[at : at + 2] = [f"--petsc={words[at + 1]}"]
+    try:
+        args = parser.parse_args(words)
+    except DkfemError as mistake:
+        return _guarded(mistake)
+    if args.command is None:
+        parser.print_help()
+        return 0
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a name that the locale lacks is no reason to fail
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    if args.command == "doctor":  # it has to work where MPI does not
+        return import_module(f"{__name__}.doctor").run(args)
+    return _guarded(args)

@@ -38,11 +38,19 @@ class Ensemble:
     """Steps runs of `models` on groups of `split` ranks. Collective over `comm`; a context manager.
 
     The set-up of a model is kept from one `run` to the next, until another model needs its place.
+    `labels` tell the models apart in error messages.
     """
 
     def __init__(
-        self, models: Sequence[Model], method: str, seed: int, comm: MPI.Intracomm, split: int = 1
+        self,
+        models: Sequence[Model],
+        method: str,
+        seed: int,
+        comm: MPI.Intracomm,
+        split: int = 1,
+        labels: Sequence[str] = (),
     ) -> None:
+        self._labels = labels
         self._models, self._kind, self._seed = models, methods.stepper(method), seed
         self._comm = comm.Dup()
         self._group = MPI.Intracomm(comm.Split(comm.rank // split)) if split > 1 else MPI.COMM_SELF
@@ -121,6 +129,8 @@ class Ensemble:
         except Exception as error:
             if not wait(self._failures.Ibarrier(), 2 * GRACE):
                 raise  # the rest of the group is waiting for this rank, and only ending frees it
+            if isinstance(error, DkfemError) and self._labels:
+                return DkfemError(f"With {self._labels[share.point]}: {error}")
             return error
         return None
 

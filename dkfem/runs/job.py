@@ -80,7 +80,7 @@ class Job:
     split: int | None
     progress: bool
 
-    def run[T](self, models: Sequence[Model], product: Product[T]) -> T:
+    def run[T](self, models: Sequence[Model], product: Product[T], labels: Sequence[str] = ()) -> T:
         """Do the job. Collective; every rank gets the product."""
         comm = self.comm
         with ExitStack() as stack:
@@ -103,7 +103,7 @@ class Job:
                 if record and record.get("finished") and on_root(comm, path.exists):
                     return on_root(comm, lambda: _report(product, product.open(path), claimed))
                 on_root(comm, folder.begin)
-            with Ensemble(models, self.method, job["seed"], comm, split) as ensemble:
+            with Ensemble(models, self.method, job["seed"], comm, split, labels) as ensemble:
                 label = self.method if self.progress else None
                 outcome = ensemble.run(range(runs), label, folder, self.checkpoint_every)
             return self._conclude(outcome, product, job["seed"], folder)

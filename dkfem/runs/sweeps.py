@@ -97,12 +97,14 @@ class _Grid:
         # The mesh changes slowest, so that points which share its set-up follow each other.
         nesting = sorted(axes, key=lambda key: not key.startswith("domain"))
         self.models: dict[Index, Model] = {}
+        self.points: list[str] = []
         for positions in itertools.product(*(range(len(axes[key])) for key in nesting)):
             at = {key: positions[nesting.index(key)] for key in axes}
+            where = ", ".join(f"{key} = {self._labels[key][i]}" for key, i in at.items())
+            self.points.append(where)
             try:
                 model = timed(build({key: axes[key][i] for key, i in at.items()}))
             except DkfemError as error:
-                where = ", ".join(f"{key} = {self._labels[key][i]}" for key, i in at.items())
                 raise DkfemError(f"With {where}: {error}") from error
             check_output(model, runs, size)
             self.models[tuple(at.values())] = model
@@ -168,4 +170,4 @@ def sweep(
     job = Job(method, runs, seed, out, resume, overwrite, checkpoint_every, comm, split, progress)
     with warnings_once(comm), together(comm):
         grid = _Grid(model, vary, whole_number("runs", runs, 1), report)
-    return job.run(list(grid.models.values()), grid)
+    return job.run(list(grid.models.values()), grid, grid.points)

@@ -1,0 +1,104 @@
+"""`dkfem mesh`: report on, convert or draw a mesh or an outline."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dkfem.cli import options
+from dkfem.errors import DkfemError
+
+if TYPE_CHECKING:
+    from dkfem import Domain
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a mesh, an outline, or a .geo script, which is run")
+    add("--size", type=float, metavar="H", help="the length of edges, for an outline or a script")
+    add("--out", type=Path, metavar="MESH", help="write the mesh, as .vtu, .xdmf, .msh, ...")
+    add("--draw", type=Path, metavar="PICTURE", help=f"draw the mesh, as {', '.join(_PICTURES)}")
+    add("--json", action="store_true", help="print the report as JSON")
+    add("--overwrite", action="store_true", help="replace MESH and PICTURE if they exist")
+
+    add = parser.add_argument_group("outlines, as under [domain] in a model file").add_argument
+    add("--crs", help="the file's coordinate system, like EPSG:4326, or none")
+    add("--layer", metavar="NAME", help="the layer of a file that has several")
+    add("--clip", type=float, nargs=4, metavar=("W", "S", "E", "N"), help="keep only this box")
+    add(
+        "--bridge",
+        type=float,
+        nargs=5,
+        action="append",
+        metavar=("X0", "Y0", "X1", "Y1", "WIDTH"),
+        help="add a strip of land; may be repeated",
+    )
+    add("--islands", type=options.value, help="keep, drop, or the least area to keep")
+    add("--smooth", type=options.value, nargs="?", const=True, metavar="RADIUS", help="round off")
+    add("--coast-size", type=float, metavar="H", help="the length of edges along the coast")
+    add(
+        "--refine",
+        type=float,
+        nargs=4,
+        action="append",
+        metavar=("X", "Y", "RADIUS", "H"),
+        help="use another size round a point; may be repeated",
+    )
+
+
+def _domain(args: argparse.Namespace) -> "Domain":
+    from dkfem import Domain
+
+    names = ("crs", "layer", "clip", "islands", "smooth", "coast_size")
+    given: dict[str, Any] = {name: getattr(args, name) for name in names}
+    if args.bridge:
+        given["bridges"] = [{"ends": [b[:2], b[2:4]], "width": b[4]} for b in args.bridge]
+    if args.refine:
+        given["refine"] = [{"near": r[:2], "radius": r[2], "size": r[3]} for r in args.refine]
+    given = {name: value for name, value in given.items() if value is not None}
+    if Path(args.file).suffix.lower() != ".geo":
+        return Domain.from_file(args.file, args.size, **given)
+    if given:
+        raise DkfemError(f"A .geo script has no option '{next(iter(given))}'. Leave it out.")
+    return Domain.from_geo(args.file, args.size)
+
+
+def _report(domain: "Domain", as_json: bool) -> str:
+    summary = domain.summary()
+    labels = {"unit": domain.unit, "fields": list(domain.fields), "notes": list(domain.notes)}
+    if as_json:
+        return json.dumps(summary | labels, indent=1)
+    rows = {key: f"{v:.6g}" if isinstance(v, float) else v for key, v in summary.items()}
+    rows |= {"unit": domain.unit, "fields": ", ".join(domain.fields)}
+    lines = [f"{key.replace('_', ' '):16}{value}" for key, value in rows.items() if value]
+    return "\n".join([*lines, *(f"note: {note}" for note in domain.notes)])
+
+
+def _work(args: argparse.Namespace) -> None:
+    if args.draw and args.draw.suffix.lower() not in _PICTURES:
+        raise DkfemError(f"Cannot draw '{args.draw}'. End the name in {', '.join(_PICTURES)}.")
+    for path in (args.out, args.draw):
+        if path and path.exists() and not args.overwrite:
+            raise DkfemError(f"'{path}' exists. Choose another name, or add --overwrite.")
+    domain = _domain(args)
+    if args.out:
+        domain.write(args.out)
+    if args.draw:
+        from dkfem.results.pictures.figure import save_figure
+        from dkfem.results.pictures.mesh import plot_mesh
+
+        save_figure(plot_mesh(domain), args.draw)
+    print(_report(domain, args.json))
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the command."""
+    from mpi4py import MPI
+
+    from dkfem.parallel import on_root
+
+    on_root(MPI.COMM_WORLD, lambda: _work(args))
+    return 0

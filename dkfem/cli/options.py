@@ -1,0 +1,73 @@
+"""Arguments that several commands share."""
+
+import argparse
+import os
+import tomllib
+from collections.abc import Iterable
+from typing import Any
+
+from dkfem import methods
+from dkfem.errors import DkfemError
+
+
+def whole(text: str) -> int:
+    """A whole number, which may be written like 1e4."""
+    try:
+        return int(float(text)) if float(text) % 1 == 0 and "e" in text.lower() else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number") from None
+
+
+def value(text: str) -> Any:
+    """A value as the model file has it. Text needs no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)  # TOML has no .5
+        except ValueError:
+            return text.strip()
+
+
+def assignments(flag: str, texts: Iterable[str], example: str) -> dict[str, str]:
+    """The two sides of each KEY=TEXT."""
+    sides: dict[str, str] = {}
+    for text in texts:
+        key, _, right = (part.strip() for part in text.partition("="))
+        if not (key and right):
+            raise DkfemError(f"{flag} is '{text}'. Write it like {flag} {example}.")
+        if key in sides:
+            raise DkfemError(f"{flag} names '{key}' twice. Give each key once.")
+        sides[key] = right
+    return sides
+
+
+def add_job_arguments(parser: argparse.ArgumentParser) -> None:
+    """The model file, and the options of `simulate`."""
+    add = parser.add_argument
+    add("model", metavar="MODEL.toml", help="the model file")
+    add("--out", required=True, metavar="DIR", help="the folder for the results")
+    add("--method", default="hybrid", help=f"{', '.join(methods.NAMES)} (default: hybrid)")
+    add("--runs", type=whole, default=1, metavar="R", help="how many realisations (default: 1)")
+    add("--seed", type=whole, metavar="S", help="the random seed (default: a new one)")
+    add("--resume", action="store_true", help="carry on with the job in DIR, if there is one")
+    add("--overwrite", action="store_true", help="replace the results in DIR")
+    add(
+        "--checkpoint-every",
+        type=float,
+        metavar="SECONDS",
+        help="the time between checkpoints (default: 60)",
+    )
+    add("--split", type=whole, metavar="RANKS", help="MPI ranks that share the mesh of each run")
+    add("--petsc", metavar="OPTIONS", help='PETSc options, like --petsc "-ksp_type cg"')
+    add("--no-pictures", action="store_true", help="write only the netCDF file")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def job_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments for `simulate` or `sweep`. Call it before anything starts PETSc."""
+    if args.petsc:
+        os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {args.petsc}"
+    names = ("method", "runs", "seed", "out", "resume", "overwrite", "checkpoint_every", "split")
+    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    return given | {"report": not args.no_pictures, "progress": not args.quiet}
