@@ -37,8 +37,8 @@ def _claim(
     filled = 0
     for event in events:
         run, i, left = event[RUN], event[NODE], event[COUNT]
-        s, first = states[run], int(pointers[i])
-        length, total = int(pointers[i + 1]) - first, 0.0
+        s, first = states[run], np.int64(pointers[i])
+        length, total = np.int64(pointers[i + 1]) - first, 0.0
         for k in range(length):
             j = columns[first + k]
             total += values[first + k] * (counts[run, partner, j] - (actor == partner and j == i))

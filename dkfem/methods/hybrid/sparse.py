@@ -43,8 +43,8 @@ def _fill_tables(graph: Graph, tables: _Tables) -> None:
     nodes, slots, hops, total, theta = tables
     height = np.empty(len(nodes))
     for i in range(len(nodes)):
-        first, z = int(graph.pointers[i]), total[i]
-        degree = int(graph.pointers[i + 1]) - first
+        first, z = np.int64(graph.pointers[i]), total[i]
+        degree = np.int64(graph.pointers[i + 1]) - first
         nodes[i, _FIRST], nodes[i, _DEGREE] = first, degree
         nodes[i, _LEAVE] = _threshold(z / (1.0 + theta[i] * z))
         nodes[i, _GO_ON] = _threshold(theta[i] * z / (1.0 + theta[i] * z))
@@ -82,7 +82,7 @@ def _walk(s: State, nodes: Ints, slots: Ints, walkers: Ints, count: int, n: Ints
             walkers[kept] = j
             kept += np.uint64(goes)
             n[j] += 1 - goes
-        count = int(kept)
+        count = np.int64(kept)
     return s
 
 
