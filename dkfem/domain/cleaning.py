@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
-from dkfem.domain.geometry import edge_lengths, signed_measure
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.domain.geometry import barycentric_gradients, edge_lengths, signed_measure
+from dkfem.domain.locate import build_locator, locate
 from dkfem.domain.topology import CROWDED, facet_nodes, find_neighbours
-from dkfem.errors import DkfemError
+from dkfem.errors import DkfemError, warn
 from dkfem.jit import kernel
 from dkfem.limits import check_limit
 
@@ -37,6 +38,17 @@ def place(point: Floats) -> str:
     return f"({', '.join(f'{x:.8g}' for x in point)})"
 
 
+def check_node_numbers(cells: Array, nodes: int) -> None:
+    """Refuse cells that name a node which does not exist."""
+    if cells.dtype.kind not in "iuf" or (cells.dtype.kind == "f" and (cells != cells // 1).any()):
+        raise DkfemError("The cells must hold node numbers. Give whole numbers, counted from 0.")
+    if cells.min() < 0 or cells.max() >= nodes:
+        raise DkfemError(
+            f"A cell has node {cells.min() if cells.min() < 0 else cells.max()}, but the nodes run "
+            f"from 0 to {nodes - 1}. Count from 0, and check that the mesh is complete."
+        )
+
+
 def _checked(points: Any, cells: Any) -> tuple[Floats, Ints]:
     try:
         points, cells = np.asarray(points, dtype=float), np.asarray(cells)
@@ -53,13 +65,7 @@ def _checked(points: Any, cells: Any) -> tuple[Floats, Ints]:
             f"The points have shape {points.shape} and the cells {cells.shape}. Give 1 to 3 "
             "coordinates a node, and 2 nodes an interval, 3 a triangle or 4 a tetrahedron."
         )
-    if cells.dtype.kind not in "iuf" or (cells.dtype.kind == "f" and (cells != cells // 1).any()):
-        raise DkfemError("The cells must hold node numbers. Give whole numbers, counted from 0.")
-    if cells.min() < 0 or cells.max() >= len(points):
-        raise DkfemError(
-            f"A cell has node {cells.min() if cells.min() < 0 else cells.max()}, but the nodes run "
-            f"from 0 to {len(points) - 1}. Count from 0, and check that the mesh is complete."
-        )
+    check_node_numbers(cells, len(points))
     check_limit("nodes", len(points), f"The mesh has {len(points):,} nodes", "Coarsen it")
     return points, np.array(cells, dtype=np.int32, order="C")
 
@@ -153,6 +159,26 @@ def _sound_cells(points: Floats, cells: Ints, notes: list[str]) -> Ints:
     return cells
 
 
+def _warn_of_seams(points: Floats, cells: Ints, neighbours: Ints) -> None:
+    """Look just beyond each boundary facet for another cell, which means that they don't match."""
+    facets = facet_nodes(cells, neighbours < 0)
+    beyond = points[facets].mean(axis=1)
+    beyond += 1e-4 * (beyond - points[cells[neighbours < 0]])
+    outer, owner = np.unique(np.nonzero(neighbours < 0)[0], return_inverse=True)
+    rim = cells[outer]
+    arrays = points.view(), rim, barycentric_gradients(points, rim), np.full_like(rim, -1)
+    for array in arrays:
+        array.flags.writeable = False  # as a domain's are, to share its compiled code
+    cell, weights = locate(build_locator(*arrays, 0.0), beyond)
+    seam = (cell >= 0) & (cell != owner) & (weights.min(axis=1) > 0)
+    if seam.any():
+        warn(
+            f"Cells touch without sharing nodes at {counted(int(seam.sum()), 'facet')}, the first "
+            f"near {place(beyond[seam][0])}. Agents meet a wall there. If there should be none, "
+            "mesh the parts together (in gmsh, with Coherence or BooleanFragments)."
+        )
+
+
 def clean(points: Any, cells: Any) -> CleanMesh:
     """Repair what can be repaired without doubt, with a note for each repair; refuse the rest."""
     given, cells = _checked(points, cells)
@@ -182,6 +208,8 @@ def clean(points: Any, cells: Any) -> CleanMesh:
     if (neighbours == CROWDED).any():
         where = points[facet_nodes(cells, neighbours == CROWDED)[0]].mean(axis=0)
         raise DkfemError(
-            f"The mesh's {CELL_NAMES[d - 1]} overlap near {place(where)}. Mesh each part once."
+            f"The mesh's {CELL_NAMES[d - 1]} overlap near {place(where)}. "
+            "Mesh each part once, and check that no cell is turned inside out."
         )
+    _warn_of_seams(points, cells, neighbours)
     return CleanMesh(points, cells, neighbours, kept[used], notes)

@@ -1,8 +1,12 @@
 """The mesh that agents live on."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
+from html import escape
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -10,11 +14,33 @@ import numpy as np
 
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import geometry, topology
-from dkfem.domain.cleaning import clean
+from dkfem.domain.cleaning import CELL_NAMES, clean, counted
+from dkfem.domain.dolfinx_mesh import gather_mesh
 from dkfem.domain.grids import checked_size, grid
 from dkfem.domain.hilbert import hilbert_keys
 from dkfem.domain.locate import Locator, build_locator, locate
+from dkfem.domain.mesh_reading import read_mesh, run_script
+from dkfem.domain.mesh_writing import write_mesh
+from dkfem.domain.quality import shape_summary
 from dkfem.errors import DkfemError
+from dkfem.text import stamp
+
+type PathLike = str | os.PathLike[str]
+
+
+def _as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise DkfemError(f"A file name is needed, not a {type(path).__name__}. Give a path.")
+    return Path(path)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Put the file's name before any error."""
+    try:
+        yield
+    except DkfemError as error:
+        raise DkfemError(f"{path}: {error}") from None
 
 
 def _frozen[A: Array](array: A) -> A:
@@ -95,12 +121,86 @@ class Domain:
         return cls(*grid(lo, hi, size, 3))
 
     @classmethod
-    def from_outline(cls, source: Any, size: float, **options: Any) -> Self:
+    def from_outline(cls, source: Any, size: float | None = None, **options: Any) -> Self:
         """Mesh the polygons of a GIS file or a shapely object, with edges of about `size`."""
         from dkfem.domain.geo import mesh_outline
 
-        mesh = mesh_outline(source, checked_size(size), **options)
+        mesh = mesh_outline(source, size, **options)
         return cls(mesh.points, mesh.cells, crs=mesh.crs, unit=mesh.unit, notes=mesh.notes)
+
+    @classmethod
+    def from_file(cls, path: PathLike, size: float | None = None, **options: Any) -> Self:
+        """Read a mesh, or mesh an outline. This never runs a script, whatever the file's name.
+
+        The options are those of `from_outline`. A mesh takes only `crs`, which names the map
+        projection of its coordinates.
+        """
+        from dkfem.domain.geo import is_outline, parse_crs
+
+        stamp(path := _as_path(path))
+        if is_outline(path):
+            return cls.from_outline(path, size, **options)
+        with _naming(path):
+            given = options.pop("crs", None)
+            if options:
+                raise DkfemError(f"A mesh has no option '{next(iter(options))}'. Leave it out.")
+            mesh = read_mesh(path)._asdict()
+            if given is not None:
+                mesh["crs"], mesh["unit"] = parse_crs(given)
+            if size is not None:
+                mesh["notes"].append(f"Size {checked_size(size):g} was not used: this is a mesh.")
+            return cls(**mesh)
+
+    @classmethod
+    def from_geo(cls, path: PathLike, size: float | None = None) -> Self:
+        """Run a gmsh script and mesh its geometry. A script is code: run only those you trust.
+
+        `size` caps the length of the edges.
+        """
+        stamp(path := _as_path(path))
+        with _naming(path):
+            return cls(**run_script(path, None if size is None else checked_size(size))._asdict())
+
+    @classmethod
+    def from_dolfinx(cls, mesh: Any) -> Self:
+        """The whole of a DOLFINx mesh. Every rank that holds a part of it must call this."""
+        points, cells, notes = gather_mesh(mesh)
+        return cls(points, cells, notes=notes)
+
+    def write(self, path: PathLike) -> None:
+        """Save the mesh. .vtu, .xdmf and .msh files also keep the fields, projection and unit."""
+        with _naming(path := _as_path(path)):
+            write_mesh(path, self.points, self.cells, self.fields, self.crs, self.unit)
+
+    def summary(self) -> dict[str, Any]:
+        """Size and quality, as plain numbers. Angles are between facets, in degrees."""
+        return {
+            "dimension": self.dimension,
+            "nodes": len(self.points),
+            "cells": len(self.cells),
+            "measure": self.measure,
+            "components": self.components,
+            "median_edge": self.size,
+            **shape_summary(self.points, self.cells, self.gradients),
+        }
+
+    def __repr__(self) -> str:
+        unit = f" {self.unit}{('', '²', '³')[self.dimension - 1]}" if self.unit else ""
+        return (
+            f"<Domain: {len(self.points):,} nodes, {len(self.cells):,} "
+            f"{CELL_NAMES[self.dimension - 1]}, measure {self.measure:.6g}{unit}, "
+            f"{counted(self.components, 'component')}>"
+        )
+
+    def _repr_html_(self) -> str:
+        rows = {
+            key.replace("_", " "): f"{value:,}" if isinstance(value, int) else f"{value:.6g}"
+            for key, value in self.summary().items()
+        }
+        rows |= {"unit": self.unit or "", "fields": ", ".join(self.fields)}
+        rows["notes"] = " ".join(self.notes)
+        body = "".join(f"<tr><th>{k}</th><td>{escape(v)}</td></tr>" for k, v in rows.items() if v)
+        return f"<table><caption>Domain</caption>{body}</table>"
 
     @property
     def dimension(self) -> int:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dkfem.arrays import Ints
+from dkfem.arrays import Array, Ints
 from dkfem.jit import inline, kernel
 
 BOUNDARY = -1
@@ -18,6 +18,17 @@ def _facet(cells: Ints, cell: int, corner: int) -> tuple[int, int, int]:
     c = cells[cell, (corner + corners - 1) % corners]
     low, high = min(a, min(b, c)), max(a, max(b, c))
     return low, (a + b + c - low - high if corners == 4 else high), high
+
+
+@inline
+def _facing(cells: Ints, side: int) -> int:
+    """0 or 1: on which side of a facet, with its nodes in ascending order, the cell lies."""
+    cell, corner = divmod(side, cells.shape[1])
+    swaps = corner
+    for i in range(cells.shape[1]):
+        for j in range(i):
+            swaps += (i != corner) & (j != corner) & (cells[cell, j] > cells[cell, i])
+    return swaps % 2
 
 
 @kernel
@@ -41,7 +52,7 @@ def _match_facets(cells: Ints, first: Ints, latest: Ints, chain: Ints, across: I
             if other < 0:
                 chain[side] = latest[middle, 1]
                 latest[middle, 1] = side
-            elif across[other] == BOUNDARY:
+            elif across[other] == BOUNDARY and _facing(cells, side) != _facing(cells, other):
                 across[other], across[side] = side // corners, other // corners
             else:
                 across[side] = CROWDED
@@ -49,14 +60,17 @@ def _match_facets(cells: Ints, first: Ints, latest: Ints, chain: Ints, across: I
 
 
 def find_neighbours(cells: Ints, nodes: int) -> Ints:
-    """The cell across the facet opposite each corner: `BOUNDARY`, or `CROWDED` for a third one."""
+    """The cell across the facet opposite each corner, or `BOUNDARY`. Cells must be right-handed.
+
+    `CROWDED` marks a facet that has two cells on the same side.
+    """
     across = np.full(cells.size, BOUNDARY, np.int32)
     first, latest = np.full(nodes, -1, np.int32), np.full((nodes, 2), -1, np.int32)
     _match_facets(cells, first, latest, np.empty_like(across), across)
     return across.reshape(cells.shape)
 
 
-def facet_nodes(cells: Ints, chosen: np.ndarray) -> Ints:
+def facet_nodes(cells: Ints, chosen: Array) -> Ints:
     """The nodes of the facets opposite the corners where `chosen` is true."""
     cell, corner = np.nonzero(chosen)
     corners = cells.shape[1]

@@ -1,0 +1,101 @@
+"""Meshes and functions that users made with DOLFINx.
+
+Both functions are collective on the communicator of the user's mesh.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from dkfem.arrays import Floats, Ints
+from dkfem.domain.splitting import to_simplices
+from dkfem.errors import DkfemError
+
+# DOLFINx numbers the corners of a square face row by row, and VTK goes round it.
+_AS_VTK = {
+    "quadrilateral": [0, 1, 3, 2],
+    "pyramid": [0, 1, 3, 2, 4],
+    "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
+}
+
+
+class _Mesh(Protocol):
+    points: Floats
+    cells: Ints
+
+    def locate(self, points: Any) -> tuple[Ints, Floats]: ...
+
+
+def _owned_cells(mesh: Any) -> Ints:
+    """The geometry nodes of this rank's cells, corners first."""
+    return mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+
+
+def gather_mesh(mesh: Any) -> tuple[Floats, Ints, list[str]]:
+    """The points, simplices and notes of a whole DOLFINx mesh, in the order it was made from."""
+    from mpi4py import MPI  # noqa: F401  (it loads the MPI library that DOLFINx links to)
+
+    import dolfinx  # isort: skip
+
+    if not isinstance(mesh, dolfinx.mesh.Mesh) or len(mesh.geometry.dofmaps) != 1:
+        raise DkfemError(
+            f"Domain.from_dolfinx got a {type(mesh).__name__}. "
+            "Give a dolfinx.mesh.Mesh with one type of cell."
+        )
+    numbers, owned = mesh.geometry.input_global_indices, _owned_cells(mesh)
+    mine = numbers, mesh.geometry.x, numbers[owned], mesh.topology.original_cell_index[: len(owned)]
+    numbers, x, cells, places = map(np.concatenate, zip(*mesh.comm.allgather(mine), strict=True))
+    numbers, first = np.unique(numbers, return_index=True)
+    cells = np.searchsorted(numbers, cells[np.argsort(places, kind="stable")])
+    name = mesh.topology.cell_name()
+    if name in _AS_VTK:
+        cells[:, : len(_AS_VTK[name])] = cells[:, _AS_VTK[name]]
+    points = x[first].astype(float)
+    keep, cells, notes = to_simplices(points, [(name, cells)])
+    return points[keep], cells, notes
+
+
+def _corner_values(expression: Any, mesh: Any) -> tuple[Floats, Floats]:
+    """The corners of this rank's cells, and the expression's value at each."""
+    import basix
+    from dolfinx import fem
+
+    corners = basix.geometry(mesh.basix_cell()).astype(mesh.geometry.x.dtype)
+    owned = _owned_cells(mesh)
+    compiled = fem.Expression(expression, corners, comm=mesh.comm, dtype=mesh.geometry.x.dtype)
+    values = compiled.eval(mesh, np.arange(len(owned), dtype=np.int32))
+    return mesh.geometry.x[owned[:, : len(corners)].ravel()], values.ravel()
+
+
+def nodal_values(domain: _Mesh, expression: Any) -> Floats:
+    """A DOLFINx function or UFL expression at the nodes; where it jumps, the mean over cells.
+
+    Its mesh must have a vertex at each node of the domain.
+    """
+    from mpi4py import MPI  # noqa: F401  (it loads the MPI library that DOLFINx links to)
+
+    import ufl  # isort: skip
+    from dolfinx.mesh import Mesh  # isort: skip
+
+    if expression.ufl_shape or ufl.algorithms.extract_arguments(expression):
+        raise DkfemError("The UFL expression is not one number at each point. Give a scalar.")
+    meshes = ufl.domain.extract_domains(expression)
+    count, d = domain.points.shape
+    if not meshes:
+        return np.full(count, float(expression))
+    if len(meshes) > 1 or meshes[0].ufl_cargo() is None:
+        raise DkfemError("The UFL expression is not on one DOLFINx mesh. Build it on the domain's.")
+    mesh = Mesh(meshes[0].ufl_cargo(), meshes[0])
+    pieces = mesh.comm.allgather(_corner_values(expression, mesh))
+    x, values = map(np.concatenate, zip(*pieces, strict=True))
+    # A flat mesh lies along its widest axes.
+    cell, weights = domain.locate(x[:, np.sort(np.argsort(-np.ptp(x, axis=0), kind="stable")[:d])])
+    at_node = weights.max(axis=1) > 1 - 1e-5
+    nodes = domain.cells[cell, weights.argmax(axis=1)][at_node]
+    hits = np.bincount(nodes, minlength=count)
+    if not hits.all():
+        raise DkfemError(
+            f"The function's mesh has no vertex at {(hits == 0).sum():,} of the domain's {count:,} "
+            "nodes. Make the domain with Domain.from_dolfinx from that mesh."
+        )
+    return np.bincount(nodes, values[at_node], count) / hits

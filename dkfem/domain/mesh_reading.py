@@ -1,0 +1,175 @@
+"""Reading mesh files, and running gmsh scripts on request."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.domain.mesh_formats import mesh_format, read_projection
+from dkfem.domain.splitting import to_simplices
+from dkfem.errors import DkfemError
+from dkfem.limits import check_limit, limit
+from dkfem.text import read_text
+
+_READER = Path(__file__).with_name("reader_process.py")
+_DAMAGED = "It may be truncated or damaged: save it again, or copy it again."
+_SCRIPT = (
+    "A gmsh script can run any command, so dkfem runs one only when asked to. If you trust it, "
+    "make a mesh with `dkfem mesh FILE.geo --out FILE.msh`, or use Domain.from_geo."
+)
+
+
+class MeshFile(NamedTuple):
+    """What a file holds, as simplices."""
+
+    points: Floats
+    cells: Ints
+    fields: dict[str, Array]
+    notes: list[str]
+    crs: str | None = None
+    unit: str | None = None
+
+
+def _ask(folder: Path, **request: Any) -> dict[str, Array]:
+    """The arrays from the reader's process."""
+    question, answer = folder / "request.json", folder / "answer.npz"
+    question.write_text(json.dumps({**request, "out": str(answer)}))
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(str(entry) for entry in sys.path if os.path.isabs(entry)),
+        "PETSC_OPTIONS": "-skip_petscrc",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    command = [sys.executable, "-P", str(_READER), str(question)]
+    process = subprocess.run(command, input=b"", capture_output=True, env=environment, check=False)
+    if process.returncode or not answer.exists():
+        return {"error": np.array("the reader did not finish")}
+    with np.load(answer) as arrays:
+        return {str(name): arrays[f"arr_{k}"] for k, name in enumerate(arrays["names"])}
+
+
+def _cause(arrays: dict[str, Array], folder: Path) -> str:
+    """The reader's own words, in brackets, without the scratch file's name."""
+    words = re.sub(re.escape(str(folder)) + r"/[\w.]*", "the file", str(arrays["error"]))
+    words = "".join(c if c.isprintable() else " " for c in words[:200]).strip(" .")
+    return f" ({words})" if words else ""
+
+
+def _simplicial(arrays: dict[str, Array]) -> MeshFile:
+    points = arrays["points"]
+    blocks = [(key.split("/")[2], cells) for key, cells in arrays.items() if key[:6] == "cells/"]
+    keep, cells, notes = to_simplices(points, blocks)
+    fields = {key[6:]: values[keep] for key, values in arrays.items() if key[:6] == "field/"}
+    return MeshFile(points[keep], cells, fields, notes)
+
+
+def _plain_text(path: Path) -> bytes:
+    """A text file without what editors add to it, or nothing if it is binary."""
+    data = path.read_bytes()
+    if b"\0" in data[::2] and b"\0" in data[1::2] and data[:2] not in (b"\xff\xfe", b"\xfe\xff"):
+        return b""
+    try:
+        text = read_text(path)
+    except DkfemError:
+        return b""
+    return "".join(f"{line.strip()}\n" for line in text.split("\n") if line.strip()).encode()
+
+
+def _stage_msh(path: Path, staged: Path) -> str:
+    """Copy a .msh file to where gmsh can open it safely, and return its format.
+
+    gmsh runs as a script any file whose first line it does not know, and any file NAME.opt beside
+    the one it opens. So it only sees a copy, alone in a folder, that starts as a mesh does.
+    """
+    data = path.read_bytes()
+    if not re.match(rb"\$MeshFormat\s+\S+\s+1\s|\(", data):
+        data = _plain_text(path)
+    data = re.sub(rb"(?s)\A\$Comments.*?\$EndComments\s*", b"", data)
+    staged.write_bytes(data)
+    if data.startswith(b"("):
+        return "ansys"
+    if not data.startswith((b"$MeshFormat", b"$NOD")):
+        raise DkfemError(f"It is not a gmsh mesh, which starts with $MeshFormat. {_SCRIPT}")
+    last = data[-200:].split()[-1:]
+    if not (
+        re.search(rb"\$EndElements|\$ENDELM", data) and last and last[0][:4].lower() == b"$end"
+    ):
+        raise DkfemError(f"It ends before the mesh does. {_DAMAGED}")
+    if re.search(rb"\$Nodes\s+(0\s+)*\$EndNodes", data):
+        raise DkfemError("The mesh is empty: it has no nodes. Mesh the geometry before saving it.")
+    return "gmsh"
+
+
+def _companions(path: Path, kind: str) -> list[Path]:
+    """The other files that hold parts of this mesh."""
+    suffixes = {"tetgen": (".node", ".ele"), "xdmf": (".h5", ".hdf5")}.get(kind)
+    if suffixes is None:
+        return []
+    return [p for p in path.parent.iterdir() if p.suffix.lower() in suffixes and p.is_file()]
+
+
+def _read(path: Path, folder: Path) -> MeshFile:
+    kind, suffix = mesh_format(path)
+    size = path.stat().st_size
+    if size == 0:
+        raise DkfemError("The file is empty. Save the mesh again, or copy it again.")
+    # UGRID names its byte order in the suffix before the last.
+    staged = folder / (
+        "mesh" + ("".join(path.suffixes[-2:]).lower() if kind == "ugrid" else suffix)
+    )
+    if kind == "gmsh":
+        kind = _stage_msh(path, staged)
+    else:
+        staged.symlink_to(path.resolve())
+    for other in _companions(path, kind):
+        size += other.stat().st_size
+        if kind == "tetgen" and other.stem == path.stem and other != path:
+            staged.with_suffix(other.suffix.lower()).symlink_to(other.resolve())
+    arrays = _ask(folder, path=str(staged), format=kind, bytes=size)
+    if "error" in arrays and kind not in ("gmsh", "xdmf"):
+        text = _plain_text(path)
+        if text and text != path.read_bytes():
+            staged.unlink()
+            staged.write_bytes(text)
+            arrays = _ask(folder, path=str(staged), format=kind, bytes=size)
+    if "error" in arrays:
+        raise DkfemError(
+            f"It cannot be read as a {suffix} mesh{_cause(arrays, folder)}. {_DAMAGED}"
+        )
+    crs, unit = read_projection(staged)
+    return _simplicial(arrays)._replace(crs=crs, unit=unit)
+
+
+def read_mesh(path: Path) -> MeshFile:
+    """Read a mesh file. This runs nothing that is in it or beside it."""
+    if path.suffix.lower() in (".geo", ".geo_unrolled"):
+        raise DkfemError(f"It is a script, not a mesh. {_SCRIPT}")
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            return _read(path, Path(folder))
+    except OSError as error:
+        raise DkfemError(
+            f"It cannot be read: {error.strerror}. Check its permissions, and that the folder for "
+            "temporary files has room."
+        ) from None
+
+
+def run_script(path: Path, size: float | None) -> MeshFile:
+    """Run a gmsh script, and mesh its geometry with edges of at most about `size`."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        request = {"path": str(path.resolve()), "size": size, "nodes": limit("nodes")}
+        arrays = _ask(folder, format="script", **request)
+    if "error" in arrays:
+        raise DkfemError(f"gmsh failed{_cause(arrays, folder)}. Open it in gmsh to correct it.")
+    if "needed" in arrays:
+        needed = float(arrays["needed"])
+        remedy = "Give a larger size, in the unit of the coordinates"
+        check_limit("nodes", needed, f"Size {size:g} needs about {needed:.2g} nodes", remedy)
+    return _simplicial(arrays)
