@@ -103,7 +103,8 @@ def override(document: dict[str, Any], key: str, value: Any) -> None:
                 holder[slot] = {}
         else:
             raise SettingError(
-                f"{key} cannot be set: {above} is {show(holder)}, with no keys in it. Set {above} itself."
+                f"{key} cannot be set: {above} is {show(holder)}, and has no keys. "
+                f"Set {above} itself."
             )
         if last:
             holder[slot] = _plain(value)

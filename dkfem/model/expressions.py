@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from dkfem.model.values import show
 
 type _Operation = tuple[Callable[..., Any], int]  # a function and its number of arguments
 
-MAX_DEPTH = 100
+_MAX_DEPTH = 100
 _MAX_CHAIN = 8
 _CHUNK = 1 << 14
 
@@ -133,16 +134,12 @@ class Expression:
         return stack[0]
 
 
-def _chain(tests: list[Callable[..., Any]]) -> _Operation:
+def _chain(tests: list[Callable[..., Any]], *operands: Any) -> Any:
     """a < b < c as one operation."""
-
-    def compare(*operands: Any) -> Any:
-        holds = True
-        for test, left, right in zip(tests, operands, operands[1:], strict=False):
-            holds = holds & test(left, right)
-        return holds
-
-    return compare, len(tests) + 1
+    holds = True
+    for test, left, right in zip(tests, operands, operands[1:], strict=False):
+        holds = holds & test(left, right)
+    return holds
 
 
 class _Parser:
@@ -183,8 +180,8 @@ class _Parser:
 
     def formula(self, weakest: int, depth: int) -> None:
         """Read on while the operators bind at least as tightly as `weakest`."""
-        if depth > MAX_DEPTH:
-            raise self.error(f"is nested more than {MAX_DEPTH} deep. Flatten it.")
+        if depth > _MAX_DEPTH:
+            raise self.error(f"is nested more than {_MAX_DEPTH} deep. Flatten it.")
         self.operand(depth + 1)
         while (level := self.precedence()) >= weakest:
             if level == _COMPARE:
@@ -201,7 +198,7 @@ class _Parser:
             self.formula(_SUM, depth)
         if len(tests) > _MAX_CHAIN:
             raise self.error(f"chains over {_MAX_CHAIN} comparisons. Join them with 'and'.")
-        self.program.append(_chain(tests))
+        self.program.append((partial(_chain, tests), len(tests) + 1))
 
     def operand(self, depth: int) -> None:
         token = self.tokens.pop()
@@ -216,7 +213,7 @@ class _Parser:
             self.program.append(float(token))
         elif not token.isidentifier() or token in _BINARY:
             raise self.unexpected(token, "A number, a name or a bracket belongs there.")
-        elif token not in self.variables and self.accept("("):
+        elif (token in _FUNCTIONS | _FOLDS or token not in self.variables) and self.accept("("):
             self.call(token, depth)
         else:
             self.program.append(self.variable(token))

@@ -1,7 +1,6 @@
 """From each way of giving a field to a `Field`."""
 
 import os
-import re
 from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
@@ -9,19 +8,21 @@ from typing import Any
 
 from dkfem.arrays import Array
 from dkfem.domain import Domain, per_domain
-from dkfem.domain.geo import RASTER_OPTIONS, sample_raster
+from dkfem.domain.geo import OUTLINE_SUFFIXES, RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
 from dkfem.errors import DkfemError
 from dkfem.model import values
 from dkfem.model.fields import Field, Formula, Function, Keyframes, Nodal
 from dkfem.model.values import SettingError, naming
 from dkfem.text import stamp
 
+# Formats that are not read, but whose names should not be taken for faulty expressions.
+_OTHER_SUFFIXES = (".asc", ".csv", ".grd", ".hgt", ".img", ".jpg", ".kml", ".png", ".txt", ".vrt")
 _KEYS = ("field", "raster", "expression", "scale", *RASTER_OPTIONS, "times", "fields")
 
 
 def is_file_name(text: str) -> bool:
-    """Whether text ends like the name of a file, as no expression can."""
-    return re.search(r"\.(?![eE][0-9]+$)[A-Za-z]\w{0,9}$", text.strip()) is not None
+    """Whether text names a map's file, and is not an expression."""
+    return text.strip().lower().endswith((*RASTER_SUFFIXES, *OUTLINE_SUFFIXES, *_OTHER_SUFFIXES))
 
 
 def as_field(key: str, source: Any, domain: Domain, *, may_change: bool = False) -> Field:
@@ -114,15 +115,23 @@ def _raster(source: Mapping[str, Any], domain: Domain) -> Array:
     if "band" in source:
         options["band"] = values.whole("band", source["band"], 1)
     if "nodata" in source:
-        options["nodata"] = values.number("nodata", source["nodata"])
+        if not values.is_number(source["nodata"]):
+            raise values.wrong("nodata", source["nodata"], "the number that marks a gap")
+        options["nodata"] = source["nodata"]
     if "fill" in source:
         check = values.label if isinstance(source["fill"], str) else values.number
         options["fill"] = check("fill", source["fill"])
-    path = Path(source["raster"])
-    return _sampled(domain, path, stamp(path), tuple(options.items()))
+    path, samples = Path(source["raster"]), _samples(domain)
+    key, version = (path, *options.items()), stamp(path)
+    if key not in samples or samples[key][0] != version:
+        samples[key] = (
+            version,
+            sample_raster(path, domain.points, domain.cells, domain.crs, **options),
+        )
+    return samples[key][1]
 
 
 @per_domain
-def _sampled(domain: Domain, path: Path, version: object, options: tuple[Any, ...]) -> Array:
-    """`version` is only a key to the cache."""
-    return sample_raster(path, domain.points, domain.cells, domain.crs, **dict(options))
+def _samples(domain: Domain) -> dict[tuple[Any, ...], tuple[object, Array]]:
+    """For each raster read so far, the version of its file and its nodal values."""
+    return {}

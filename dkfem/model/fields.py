@@ -12,7 +12,7 @@ from dkfem.arrays import Array, Ints
 from dkfem.domain import Domain, per_domain
 from dkfem.errors import DkfemError
 from dkfem.model.expressions import Expression
-from dkfem.model.values import digest, frozen, real_array, show, show_point
+from dkfem.model.values import LARGEST, digest, frozen, real_array, show, show_point
 
 AXES = ("x", "y", "z")
 
@@ -31,7 +31,7 @@ class Field(ABC):
     def at_nodes(self, t: float = 0.0) -> Array:
         """Nodal values, checked to be finite."""
         values = self._at_nodes(t)
-        if not np.isfinite(values).all():
+        if not np.abs(values).max() < LARGEST:
             when = f" at t = {t:g}" if self.changes_in_time else ""
             raise not_finite(values, self.domain.points, when)
         return frozen(values)
@@ -51,9 +51,9 @@ def interpolate(domain: Domain, nodal: Array, cells: Ints, barycentric: Array) -
 
 
 def not_finite(values: Array, points: Array, when: str = "") -> DkfemError:
-    first = np.flatnonzero(~np.isfinite(values))[0]
+    first = np.flatnonzero(~(np.abs(values) < LARGEST))[0]
     return DkfemError(
-        f"The field is {'NaN' if np.isnan(values[first]) else 'infinite'} at "
+        f"The field is {'NaN' if np.isnan(values[first]) else 'infinite or huge'} at "
         f"{show_point(points[first])}{when}. Give it a finite value everywhere: fill gaps in the "
         "data, and guard divisions, roots and logarithms with where() or max()."
     )

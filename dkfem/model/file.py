@@ -1,11 +1,9 @@
 """The model file's tables, turned into the arguments of `Model`."""
 
-import glob
 import json
 import os
 import unicodedata
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -29,15 +27,6 @@ _FIELD_KEYS = ("potential", "density", "rate", "fields", "regions")
 _FILE_KEYS = ("raster", "positions", "places")
 
 
-@contextmanager
-def blaming(path: str | os.PathLike[str] | None) -> Iterator[None]:
-    """Put the model file's name, if there is one, in front of any error raised inside."""
-    try:
-        yield
-    except DkfemError as error:
-        raise DkfemError(f"{path}: {error}" if path else str(error)) from error.__cause__
-
-
 def arguments(source: str, path: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `Model` that the text of the file at `path` gives."""
     tables = document.parse(source)
@@ -59,8 +48,8 @@ def arguments(source: str, path: Path, overrides: Mapping[str, Any]) -> dict[str
 
 def _locate(name: str, folder: Path) -> Path:
     """The file that a name means, though it was typed on Windows or stored by macOS."""
-    path = folder / os.path.expanduser(name.strip().replace("\\", "/").replace("\0", ""))
-    decomposed = Path(unicodedata.normalize("NFD", str(path)))
+    name = os.path.expanduser(name.strip().replace("\\", "/").replace("\0", ""))
+    path, decomposed = folder / name, folder / unicodedata.normalize("NFD", name)
     return decomposed if not os.path.exists(path) and os.path.exists(decomposed) else path
 
 
@@ -94,7 +83,7 @@ def _domain(source: Any, folder: Path) -> Domain:
         )
     if "size" in settings:
         settings["size"] = values.positive("domain.size", settings["size"])
-    kind, version = kinds[0], None
+    kind, version = kinds[0], tuple[int, ...]()
     if kind == "file":
         if not isinstance(settings["file"], str | os.PathLike):
             raise values.wrong("domain.file", settings["file"], "a file name, in quotes")
@@ -102,9 +91,9 @@ def _domain(source: Any, folder: Path) -> Domain:
         settings["file"] = str(path)
         with naming("domain.file"):
             # Shapefiles and XDMF keep part of their data in files with the same stem.
-            beside = path.parent.glob(f"{glob.escape(path.stem)}.*")
-            parts = [each for each in beside if each.suffix.lower() in (".h5", ".prj", ".dbf")]
-            version = tuple(stamp(each) for each in (path, *sorted(parts)))
+            version = stamp(path)
+            for beside in (f"{path.with_suffix('')}{end}" for end in (".h5", ".prj", ".PRJ")):
+                version += stamp(beside) if os.path.isfile(beside) else ()
     else:
         values.table("domain", settings, required=("size",))
         for key in settings.keys() & OUTLINE_OPTIONS:
@@ -114,7 +103,9 @@ def _domain(source: Any, folder: Path) -> Domain:
     try:
         return _built(kind, text, version)
     except DkfemError as error:
-        raise SettingError(f"domain.{kind}: {error}") from error.__cause__
+        raise SettingError(
+            f"{'domain.file' if kind == 'file' else 'domain'}: {error}"
+        ) from error.__cause__
 
 
 def _listed(value: Any) -> Any:

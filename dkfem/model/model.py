@@ -1,6 +1,5 @@
 """One validated model, which every method reads."""
 
-import copy
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -9,14 +8,12 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
-import numpy as np
-
 from dkfem.arrays import Array, Ints
 from dkfem.domain import Domain
 from dkfem.errors import DkfemError, suggest
+from dkfem.limits import MAX_AGENTS
 from dkfem.model import display, file, sites, values
-from dkfem.model.field_sources import as_field
-from dkfem.model.fields import Equilibrium, Field, Function
+from dkfem.model.motion import Motion
 from dkfem.model.options import GalerkinOptions, Observe, build
 from dkfem.model.pair import PairPotential
 from dkfem.model.regions import region_weights
@@ -24,10 +21,8 @@ from dkfem.model.rules import Reaction, Rule, conserved_sums, reaction, type_nam
 from dkfem.model.species import Species, start_of
 from dkfem.model.starts import Start
 from dkfem.model.time import Time
-from dkfem.model.values import SettingError, naming
+from dkfem.model.values import SettingError, blaming, naming
 from dkfem.text import read_text
-
-_CHECKED_TIMES = 9
 
 
 class Model:
@@ -59,8 +54,7 @@ class Model:
 
     _given: dict[str, Any]
     _entries: dict[str, dict[str, Any]]
-    _potentials: tuple[tuple[str, Field], ...]
-    _latest: dict[Field, tuple[float, Array]]
+    _motion: Motion
 
     def __init__(
         self,
@@ -88,7 +82,7 @@ class Model:
     ) -> Self:
         """Read a model file. `overrides` replaces values by dotted key, like "rules.0.rate"."""
         source = read_text(path)
-        with file.blaming(path):
+        with blaming(path):
             model = cls(**file.arguments(source, Path(path), overrides or {}))
         model._set(source=source, path=Path(path))
         return model
@@ -97,19 +91,15 @@ class Model:
         """A model with other values for some arguments. What they do not affect is reused."""
         for key in changes.keys() - self._given.keys():
             raise DkfemError(f"A model has no argument '{key}'. {suggest(key, self._given)}")
-        model = copy.copy(self)
-        model._set(_entries=dict(self._entries))
+        model = object.__new__(type(self))
+        model._set(**vars(self) | {"_entries": dict(self._entries)})
         model._update(changes)
         return model
 
     def potential_at(self, species: int, t: float) -> Array:
         """Nodal values of V for the type with this index."""
-        key, field = self._potentials[species]
-        t = float(t) if field.changes_in_time else 0.0
-        if field not in self._latest or self._latest[field][0] != t:
-            with file.blaming(self.path), naming(key):
-                self._latest[field] = t, field.at_nodes(t)
-        return self._latest[field][1]
+        with blaming(self.path):
+            return self._motion.potential_at(species, t)
 
     @property
     def description(self) -> dict[str, Any]:
@@ -118,6 +108,9 @@ class Model:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A model cannot be changed. Make a new one with model.replace(...).")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **self._given), (), {"source": self.source, "path": self.path}
 
     def __repr__(self) -> str:
         return display.as_text(self.name, self.domain, self.description)
@@ -138,7 +131,7 @@ class Model:
             self._set_time: {"time"},
             self._set_rules: {"domain", "species", "rules"},
             self._set_motion: {"domain", "species", "sigma", "potential"},
-            self._check_potentials: {"domain", "species", "sigma", "potential", "time"},
+            self._check_motion: {"domain", "species", "sigma", "potential", "time"},
             self._set_places: {"domain", "places"},
             self._set_regions: {"domain", "regions"},
             self._set_starts: {"domain", "species", "places"},
@@ -204,7 +197,7 @@ class Model:
         if not isinstance(rules, list | tuple):
             raise values.wrong("rules", rules, "a list; in a model file, put [[rules]] above each")
         self._given["rules"] = tuple(rules)
-        reactions, entries = [], {}
+        reactions, entries = [], dict[str, Any]()
         for k, source in enumerate(rules):
             rule = build(Rule, f"rules.{k}", source, ("rule", "rate"))
             with naming(f"rules.{k}"):
@@ -219,47 +212,13 @@ class Model:
         return entries
 
     def _set_motion(self) -> dict[str, Any]:
-        def landscape(key: str, source: Any) -> tuple[str, Field]:
-            return key, as_field(key, source, self.domain, may_change=True)
+        given = self._given
+        motion = Motion(self.domain, given["sigma"], given["potential"], given["species"])
+        self._set(_motion=motion, sigmas=motion.sigmas, changes_in_time=motion.changes_in_time)
+        return {}
 
-        sigma = self._given["sigma"]
-        if sigma is not None:
-            sigma = values.number("motion.sigma", sigma, 0)
-        shared = landscape("motion.potential", self._given["potential"])
-        sigmas, potentials, entries = [], [], {"motion.sigma": sigma}
-        for name, species in self._given["species"].items():
-            if species.sigma is not None:
-                entries[f"species.{name}.sigma"] = species.sigma
-            elif sigma is None:
-                raise SettingError(
-                    f"motion.sigma is missing, and '{name}' has no sigma of its own. "
-                    "Give the strength of the random walk, or 0 for none."
-                )
-            sigmas.append(sigma if species.sigma is None else species.sigma)
-            own = species.potential
-            potentials.append(
-                shared if own is None else landscape(f"species.{name}.potential", own)
-            )
-        self._set(
-            sigmas=values.frozen(np.array(sigmas)),
-            changes_in_time=any(field.changes_in_time for _, field in potentials),
-            _potentials=tuple(potentials),
-            _latest={},
-        )
-        return entries
-
-    def _check_potentials(self) -> dict[str, Any]:
-        """Evaluate each potential now, at a sample of times, so that NaN does not wait for a run."""
-        times = np.linspace(self.time.start, self.time.end, _CHECKED_TIMES) if self.time else []
-        entries = {}
-        for index, (key, field) in enumerate(self._potentials):
-            if key not in entries:
-                samples = [
-                    self.potential_at(index, t) for t in (times if field.changes_in_time else [0])
-                ]
-                opaque = isinstance(field, Function)
-                entries[key] = values.digest(*samples) if opaque else field.description
-        return entries
+    def _check_motion(self) -> dict[str, Any]:
+        return self._motion.checked_entries(self.time)
 
     def _set_places(self) -> dict[str, Any]:
         places = sites.places(self._given["places"], self.domain)
@@ -272,23 +231,21 @@ class Model:
         return _under("regions", {name: values.digest(each) for name, each in regions.items()})
 
     def _set_starts(self) -> dict[str, Any]:
-        starts, entries = [], {}
+        starts, entries = [], dict[str, Any]()
         for index, (name, species) in enumerate(self._given["species"].items()):
-            equilibrium = partial(self._equilibrium, index)
+            settled = partial(self._motion.equilibrium, index, self.time.start if self.time else 0)
             with naming(f"species.{name}"):
                 start, described = start_of(
-                    name, species, self.names, self.domain, self.places, equilibrium
+                    name, species, self.names, self.domain, self.places, settled
                 )
             starts.append(start)
             entries |= _under(f"species.{name}", {"count": start.count, **described})
+        if (total := sum(start.count for start in starts)) > MAX_AGENTS:
+            raise SettingError(
+                f"species: The counts add up to {total:g}. The most is {MAX_AGENTS:g}."
+            )
         self._set(starts=tuple(starts))
         return entries
-
-    def _equilibrium(self, index: int) -> Field:
-        if not self.sigmas[index] > 1e-150:
-            raise SettingError("density is 'equilibrium', but sigma is 0. Give a density instead.")
-        potential = self.potential_at(index, self.time.start if self.time else 0)
-        return Equilibrium(self.domain, potential, self.sigmas[index])
 
 
 def _under(key: str, entries: Mapping[str, Any]) -> dict[str, Any]:

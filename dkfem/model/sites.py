@@ -20,7 +20,7 @@ _LONLAT = ("lon", "lat")
 _GRID = ("easting", "northing")
 
 
-def _usual_axes(domain: Domain) -> tuple[str, ...]:
+def usual_axes(domain: Domain) -> tuple[str, ...]:
     """What bare coordinates mean. A map in km was projected from longitude and latitude."""
     return _LONLAT if domain.crs and domain.unit == "km" else AXES[: domain.dimension]
 
@@ -50,11 +50,11 @@ def _on_land(
 
     if not len(given):
         return given
-    for row in np.flatnonzero(~(np.abs(given) < 1e150).all(axis=1)):
+    for row in np.flatnonzero(~(np.abs(given) < values.LARGEST).all(axis=1)).tolist():
         raise DkfemError(f"{describe(row)} is not finite. Give numbers for its coordinates.")
     points, remedy = given, "Move it inside, or check its units."
     if tuple(axes) == _LONLAT:
-        for row in np.flatnonzero(~_in_degrees(given)):
+        for row in np.flatnonzero(~_in_degrees(given)).tolist():
             raise DkfemError(
                 f"{describe(row)} is not a longitude and latitude in degrees. Put longitude "
                 "first, or for mesh coordinates write { x = ..., y = ... }."
@@ -63,7 +63,7 @@ def _on_land(
             domain.project(given),
             "Move it onto land, and check that longitude is first.",
         )
-        for row in np.flatnonzero(~np.isfinite(points).all(axis=1)):
+        for row in np.flatnonzero(~np.isfinite(points).all(axis=1)).tolist():
             raise DkfemError(f"{describe(row)} is off the map. {remedy}")
     elif _fits_as_lonlat(domain, given):
         remedy = "For longitude and latitude, name the coordinates lon and lat."
@@ -80,8 +80,8 @@ def _axes_among(names: Sequence[str], domain: Domain) -> tuple[str, ...] | None:
 
 def site(source: Any, domain: Domain, name: str = "The site") -> Array:
     """One point, from bare coordinates or a table like { lon = 39.1, lat = 36.5 }."""
-    axes: tuple[str, ...] | None = _usual_axes(domain)
-    form = f"[{', '.join(_usual_axes(domain))}]"
+    axes: tuple[str, ...] | None = usual_axes(domain)
+    form = f"[{', '.join(usual_axes(domain))}]"
     if isinstance(source, Mapping):
         axes = _axes_among(list(source), domain) if len(source) == domain.dimension else None
         numbers = [source[axis] for axis in axes or ()]
@@ -122,13 +122,14 @@ def places(source: Any, domain: Domain) -> dict[str, Array]:
 
 
 def _places_in(table: Table, domain: Domain) -> dict[str, Array]:
-    if "name" not in table.header:
+    labels = [each for each in table.header if each and each not in (*AXES, *_LONLAT, *_GRID)]
+    if not labels:
         raise DkfemError(
-            f"{table.path} lacks a header with a column for names. "
-            f"Head its columns name, {', '.join(_usual_axes(domain))}."
+            f"{table.path} lacks a header with names and coordinates. "
+            f"Head its columns name, {', '.join(usual_axes(domain))}."
         )
     rows: dict[str, int] = {}
-    for row, text in enumerate(table.texts("name")):
+    for row, text in enumerate(table.texts("name" if "name" in labels else labels[0])):
         name = values.label(f"{table.where(row)}: name", text)
         if rows.setdefault(name, row) != row:
             raise DkfemError(f"{table.where(row)}: {show(name)} comes twice. Rename or remove one.")
@@ -139,10 +140,14 @@ def _places_in(table: Table, domain: Domain) -> dict[str, Array]:
 
 def agent_positions(source: Any, species: str, names: Sequence[str], domain: Domain) -> Array:
     """Positions from an array, or from a CSV file: all its rows, or those of this `species`."""
-    axes = _usual_axes(domain)
+    axes = usual_axes(domain)
     if isinstance(source, str | os.PathLike):
         table = read_table(source)
-        if not table.header and table.rows and all(len(row) == len(axes) for row in table.rows):
+        if (
+            not table.header
+            and table.rows
+            and all(sum(map(bool, row)) == len(axes) for row in table.rows)
+        ):
             table = dataclasses.replace(table, header=list(axes))
         if "species" in table.header:
             table = _rows_of(table, species, names)
@@ -152,7 +157,7 @@ def agent_positions(source: Any, species: str, names: Sequence[str], domain: Dom
         given = given.reshape(-1, len(axes))
     if given.shape[1:] != (len(axes),):
         raise DkfemError(
-            f"The positions have shape {given.shape}. Give a row [{', '.join(axes)}] for each agent."
+            f"The array has shape {given.shape}. Give a row [{', '.join(axes)}] for each agent."
         )
     return _on_land(domain, given, axes, lambda row: f"Agent {row}")
 

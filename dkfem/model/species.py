@@ -70,7 +70,7 @@ def start_of(
             raise SettingError(
                 f"count is {count}, but there are {len(points)} positions. Remove it."
             )
-        start = Positions(domain, points) if len(points) else Uniform(domain, 0)
+        start: Start = Positions(domain, points) if len(points) else Uniform(domain, 0)
         return start, {"positions": values.digest(points)}
     if species.near is not None:
         if isinstance(species.near, str):

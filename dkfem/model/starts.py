@@ -11,7 +11,7 @@ from dkfem.domain import Domain
 from dkfem.errors import DkfemError
 from dkfem.model import subcells
 from dkfem.model.fields import Field, not_finite
-from dkfem.model.values import frozen, show_point
+from dkfem.model.values import LARGEST, frozen, show_point
 
 
 class Start(ABC):
@@ -132,6 +132,7 @@ class Density(Start):
     _FIRST_PIECES = 256
     _MOST_PIECES = 1 << 16
     _TOLERANCE = 1e-4  # of all agents, misplaced within one cell
+    _SPIKE = 0.05  # of all agents, in one piece
 
     def __init__(self, domain: Domain, count: int, field: Field) -> None:
         self._domain, self.count, self._field = domain, count, field
@@ -152,30 +153,35 @@ class Density(Start):
         if rough is not None:
             shares[rough.cells], loads[rough.cells], _ = self._integrate(rough)
             self._layers = [_Layer(np.delete(cells, rough.cells), coarse.pattern), rough]
-        if not 0 < shares.sum() < np.inf:
-            raise DkfemError("It is too narrow or too large to integrate. Use near and spread.")
+        if not shares.any():
+            raise DkfemError("It is too narrow to integrate. Use near and spread.")
         corners, nodes = domain.cells.ravel(), len(domain.points)
         self._normalise(*(np.bincount(corners, each.ravel(), nodes) for each in (shares, loads)))
 
     def _roughest(self, variation: Array, pieces: int) -> _Layer | None:
         """The cells that are worth cutting into many more than `pieces`."""
-        cells = np.flatnonzero(variation > self._TOLERANCE * pieces ** (1 / self._domain.dimension))
-        cells = np.sort(cells[np.argsort(-variation[cells])[: self._BUDGET // (8 * pieces)]])
-        if not len(cells) or 4 * pieces > self._MOST_PIECES:
+        domain = self._domain
+        most = min(self._MOST_PIECES, pieces * 16**domain.dimension)
+        cells = np.flatnonzero(variation > self._TOLERANCE * pieces ** (1 / domain.dimension))
+        if not len(cells) or 4 * pieces > most:
             return None
-        finer = min(
-            self._BUDGET / len(cells), self._MOST_PIECES, pieces * 16**self._domain.dimension
-        )
-        return _Layer(cells.astype(np.int32), subcells.pattern(self._domain.dimension, finer))
+        spikes = np.flatnonzero(variation > self._SPIKE * pieces)
+        if len(spikes):
+            # The points saw only the flank of a peak, whose top may be in the next cell.
+            touching = np.isin(domain.cells, domain.cells[spikes]).any(axis=1)
+            cells, most = np.union1d(cells, np.flatnonzero(touching)), self._MOST_PIECES
+        cells = np.sort(cells[np.argsort(-variation[cells])[: self._BUDGET // (8 * pieces)]])
+        finer = subcells.pattern(domain.dimension, min(self._BUDGET / len(cells), most))
+        return _Layer(cells.astype(np.int32), finer)
 
     def _masses(self, cells: Ints, pattern: subcells.Pattern) -> Array:
         """The unnormalised mass of each piece, as (cell, piece)."""
         density = self._field.in_cells(cells, pattern.centres)
-        if not 0 <= density.min() <= density.max() < np.inf:
+        if not 0 <= density.min() <= density.max() < LARGEST:
             points = np.concatenate(
                 pattern.centres @ self._domain.points[self._domain.cells[cells]]
             )
-            if not np.isfinite(density).all():
+            if not np.abs(density).max() < LARGEST:
                 raise not_finite(density.ravel(), points)
             raise DkfemError(
                 f"It is negative ({density.min():g}) at {show_point(points[density.argmin()])}. "
@@ -184,7 +190,7 @@ class Density(Start):
         return density * (self._domain.cell_measure[cells, None] / len(pattern.centres))
 
     def _integrate(self, layer: _Layer) -> tuple[Array, Array, Array]:
-        """Shares and loads as (cell, corner), and each cell's range of density times its measure."""
+        """Shares and loads as (cell, corner), and by how much each cell's mass is in doubt."""
         centres = layer.pattern.centres
         regions = np.eye(centres.shape[1])[layer.pattern.owner]
         shares, loads = np.empty((2, len(layer.cells), centres.shape[1]))

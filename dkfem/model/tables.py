@@ -18,6 +18,7 @@ from dkfem.text import read_text
 
 _DELIMITERS = ";,\t| "
 _LINES_BEFORE_HEADER = 50
+_END = "\n" * 4  # ends up in the last cell if a quote is left open
 _SYNONYMS = {
     **dict.fromkeys(("longitude", "long", "lng", "decimallongitude"), "lon"),
     **dict.fromkeys(("latitude", "decimallatitude"), "lat"),
@@ -118,11 +119,13 @@ def _number(text: str, decimal: str) -> float:
     return float(text) if _NUMBER.fullmatch(text) else np.nan
 
 
-def _column_name(cell: str) -> str:
-    """ "Longitude (°E)" as "lon"."""
-    words = re.split(r"[(\[/]", unicodedata.normalize("NFKD", cell).casefold())[0]
-    name = re.sub("[^a-z0-9]", "", re.sub(r"[ _](deg|dd|km|m)\s*$", "", words))
-    return _SYNONYMS.get(name, name)
+def _column_names(cells: list[str]) -> list[str]:
+    """Headings in their plain form, such as "lon" for "Longitude (°E)"."""
+    names = []
+    for cell in cells:
+        words = re.split(r"[(\[/]", unicodedata.normalize("NFKD", cell).casefold())[0]
+        names.append(re.sub(r"[ _](deg|dd|km|m)\s*$|[\W_]", "", words))
+    return [name if _SYNONYMS.get(name) in names else _SYNONYMS.get(name, name) for name in names]
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -137,7 +140,7 @@ def _layout(text: str) -> tuple[str, int, list[str]]:
     found = []
     for delimiter in _DELIMITERS:
         for line, row in _records(head, delimiter):
-            names = [_column_name(cell) for cell in row]
+            names = _column_names(row[1:] if (delimiter, row[0]) == (" ", "#") else row)
             known = {*names} & {*_COORDINATES, "y", "z", "northing", "name", "species"}
             if known & _COORDINATES:
                 # A title that mentions a coordinate has fewer known words, or more other ones.
@@ -150,7 +153,7 @@ def _layout(text: str) -> tuple[str, int, list[str]]:
 
 def read_table(path: str | os.PathLike[str]) -> Table:
     """A CSV file whose header names coordinates, after any title, or that has no header."""
-    text = read_text(path)
+    text = read_text(path) + _END
     try:
         delimiter, start, header = _layout(text)
         records = [
@@ -160,6 +163,9 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         ]
     except csv.Error as error:
         raise DkfemError(f"{path} is not a CSV table ({error}). Check its quotes.") from None
+    if records and records[-1][1][-1].endswith(_END):
+        line = (records[-2][0] if len(records) > 1 else start) + 1
+        raise DkfemError(f"{path}, line {line}: a quote is opened and never closed. Close it.")
     width = max((k + 1 for k, name in enumerate(header) if name), default=0)
     for line, row in records:
         if header and len(row) > len(header) and "".join(row[width:]).strip():

@@ -36,12 +36,10 @@ class Time:
         if not span > 0:
             wanted = f"later than start ({self.start:g}); years BC are negative numbers"
             raise values.wrong("end", self.end, wanted)
-        check_limit(
-            "steps",
-            span / self.step,
-            f"A step of {self.step:g} up to the end at {self.end:g} makes {span / self.step:.3g} steps",
-            "Take a longer step or an earlier end",
+        cause = (
+            f"A step of {self.step:g} over a span of {span:g} makes {span / self.step:.3g} steps"
         )
+        check_limit("steps", span / self.step, cause, "Take a longer step or an earlier end")
         if self.dt < 1e-13 * max(abs(self.start), abs(self.end)):
             raise values.wrong("step", self.step, "large enough to add to the time; start at 0")
         if not math.isclose(self.dt, self.step, rel_tol=1e-6):

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import numbers
+import os
 import reprlib
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -13,6 +14,8 @@ import numpy as np
 
 from dkfem.arrays import Array
 from dkfem.errors import DkfemError, suggest
+
+LARGEST = 1e150  # numbers below this can be squared
 
 _REPR = reprlib.Repr(maxstring=70, maxother=50, maxlevel=2)
 
@@ -30,6 +33,15 @@ def naming(key: str) -> Iterator[None]:
         raise SettingError(f"{key}.{error}") from error.__cause__
     except DkfemError as error:
         raise SettingError(f"{key}: {error}") from error.__cause__
+
+
+@contextmanager
+def blaming(path: str | os.PathLike[str] | None) -> Iterator[None]:
+    """Put a file's name, if there is one, in front of any error raised inside."""
+    try:
+        yield
+    except DkfemError as error:
+        raise DkfemError(f"{path}: {error}" if path else str(error)) from error.__cause__
 
 
 def show(value: object) -> str:
@@ -56,8 +68,8 @@ def number(key: str, value: Any, low: float = -math.inf, high: float = math.inf)
         raise wrong(
             key, value, "a number, without quotes" if isinstance(value, str) else "a number"
         )
-    if not abs(value) < 1e150:
-        raise wrong(key, value, "a finite number, smaller than 1e150")
+    if not abs(value) < LARGEST:
+        raise wrong(key, value, f"a finite number, smaller than {LARGEST:g}")
     if not low <= value <= high:
         if high < math.inf:
             raise wrong(key, value, f"from {low:g} to {high:g}")
