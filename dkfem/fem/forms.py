@@ -4,7 +4,8 @@ For each type, with D = σ²/2 and one white noise W for the motion and one for 
 
     dρ = ∇·(D ∇ρ + ρ ∇V) dt + σ ∇·(√ρ dW) + Σᵣ νᵣ (aᵣ dt + √aᵣ dWᵣ).
 
-Below, w is a test function, n the outward normal, and ⟨f, g⟩ = ∫ f g over the domain.
+Below, w is a test function, n the outward normal, and ⟨f, g⟩ = ∫ f g over the domain. What goes
+under a square root is clipped beforehand; `abs` only guards against rounding.
 """
 
 from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx links to)
@@ -13,13 +14,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl import dot, dx, grad
+from ufl import dot, ds, dx, grad, sqrt
 from ufl.core.expr import Expr
 
 from dkfem.arrays import Floats
 from dkfem.domain import Domain, per_domain
 from dkfem.fem.compiler import compile_form
 from dkfem.fem.space import function_space
+
+# A square root has no polynomial degree. This one is exact where the density is constant.
+_ROOT_DEGREE = 2
 
 
 def mass(rho: Expr, w: Expr) -> ufl.Form:
@@ -30,6 +34,40 @@ def mass(rho: Expr, w: Expr) -> ufl.Form:
 def stiffness(rho: Expr, w: Expr) -> ufl.Form:
     """⟨∇ρ, ∇w⟩"""
     return dot(grad(rho), grad(w)) * dx
+
+
+def drift(rho: Expr, potential: Expr, w: Expr) -> ufl.Form:
+    """⟨ρ ∇V, ∇w⟩, which is −⟨∇·(ρ ∇V), w⟩ if no flux crosses the boundary."""
+    return rho * dot(grad(potential), grad(w)) * dx
+
+
+def boundary_drift(rho: Expr, potential: Expr, w: Expr) -> ufl.Form:
+    """−∮ ρ ∇V·n w, which the condition ∇ρ·n = 0 leaves open."""
+    return -rho * dot(grad(potential), _normal(w)) * w * ds
+
+
+def diffusion_noise(rho: Expr, sigma: Expr, dw: Expr, w: Expr) -> ufl.Form:
+    """−σ ⟨√ρ ΔW, ∇w⟩"""
+    return -sigma * sqrt(abs(rho)) * dot(dw, grad(w)) * dx(degree=_ROOT_DEGREE)
+
+
+def boundary_noise(rho: Expr, sigma: Expr, dw: Expr, w: Expr) -> ufl.Form:
+    """σ ∮ √ρ ΔW·n w, which the condition ∇ρ·n = 0 leaves open."""
+    return sigma * sqrt(abs(rho)) * dot(dw, _normal(w)) * w * ds(degree=_ROOT_DEGREE)
+
+
+def interaction(rho: Expr, rate: Expr, w: Expr) -> ufl.Form:
+    """⟨a, w⟩ with a = ρ Λ, where Λ is the rate for one agent: γ times its triggers in range."""
+    return rho * rate * w * dx
+
+
+def interaction_noise(rho: Expr, rate: Expr, dw: Expr, w: Expr) -> ufl.Form:
+    """⟨√a ΔW, w⟩"""
+    return sqrt(abs(rho * rate)) * dw * w * dx(degree=_ROOT_DEGREE)
+
+
+def _normal(w: Expr) -> Expr:
+    return ufl.FacetNormal(ufl.domain.extract_unique_domain(w))
 
 
 @per_domain

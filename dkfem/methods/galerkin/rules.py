@@ -1,0 +1,93 @@
+"""The interaction term F Δt and its noise G ΔB, for any set of rules."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dkfem.arrays import Floats
+from dkfem.fem import forms
+from dkfem.fem.assembly import BatchForm, Space
+from dkfem.fem.kernel import ball_kernel
+from dkfem.methods.galerkin.noise import Noise
+from dkfem.model import NONE, Model, Reaction
+
+
+class Rules:
+    """Counts each rule's events, ⟨a Δt + √a ΔW, φᵢ⟩, and books them to the types involved."""
+
+    def __init__(self, model: Model, space: Space, noise: Noise, dt: float) -> None:
+        self._space, self._reactions = space, model.reactions
+        self._measure = space.local(model.domain.node_measure)[: space.owned]
+        self._kernels = {
+            rule.radius: ball_kernel(model.domain, rule.radius)
+            for rule in model.reactions
+            if rule.triggers
+        }
+        rho, rate = fem.Function(space.functions), fem.Function(space.functions)
+        dw = fem.Function(fem.functionspace(space.mesh, ("DG", 1)))
+        w = ufl.TestFunction(space.functions)
+        mean = fem.Constant(space.mesh, dt) * forms.interaction(rho, rate, w)
+        self._events = BatchForm(
+            space,
+            mean + forms.interaction_noise(rho, rate, dw, w),
+            {rho: space.dofs, rate: space.dofs, dw: noise.layout},
+        )
+        if any(rule.changes_partner for rule in model.reactions):
+            self._mass = BatchForm(space, forms.mass(rho, w), {rho: space.dofs})
+
+    def add(self, clipped: Floats, increments: Floats, loads: Floats) -> None:
+        """Add to the local `loads` by (run, type, node), with an increment for each rule."""
+        in_range = self._in_range(clipped)
+        for index, rule in enumerate(self._reactions):
+            actors = np.ones_like(clipped[:, 0]) if rule.actor == NONE else clipped[:, rule.actor]
+            rate = np.broadcast_to(self._rate(rule, in_range), actors.shape)
+            events = self._events.assemble(actors, rate, increments[:, index])
+            _book(loads, events, rule.actor, rule.becomes, *rule.born)
+            if rule.changes_partner:
+                taken = self._at_partners(rule, events, clipped[:, rule.triggers[0]])
+                _book(
+                    loads[..., : self._space.owned], taken, rule.triggers[0], rule.partner_becomes
+                )
+
+    def _in_range(self, clipped: Floats) -> dict[tuple[int, float], Floats]:
+        """The agents within a radius of each node, for each triggering type and its radius."""
+        needed = {(s, rule.radius) for rule in self._reactions for s in rule.triggers}
+        return {
+            (s, radius): self._kernels[radius].apply(
+                self._space.whole(clipped[:, s, : self._space.owned] * self._measure)
+            )
+            for s, radius in sorted(needed)
+        }
+
+    def _rate(self, rule: Reaction, in_range: dict[tuple[int, float], Floats]) -> Floats:
+        """The rate for one actor. It and each trigger already chosen cannot trigger again."""
+        rate = np.full(len(self._space.nodes), rule.rate)
+        if rule.rate_field is not None:
+            rate *= self._space.local(rule.rate_field)
+        for position, s in enumerate(rule.triggers):
+            others = in_range[s, rule.radius]
+            if chosen := (rule.actor, *rule.triggers[:position]).count(s):
+                others = others - chosen * self._kernels[rule.radius].diagonal
+            rate = rate * np.maximum(self._space.local(others), 0.0)
+        return rate
+
+    def _at_partners(self, rule: Reaction, events: Floats, partners: Floats) -> Floats:
+        """Share each node's events among the partners in range, by the transposed kernel.
+
+        Events with no partner in range stay where they are, so that their number is kept.
+        """
+        space, kernel = self._space, self._kernels[rule.radius]
+        events = space.whole(space.accumulate(events))
+        partners = space.whole(space.accumulate(self._mass.assemble(partners)))
+        in_range = kernel.apply(partners)
+        reached = in_range > 1e-9 * in_range.max(axis=1, keepdims=True) + 1e-100
+        each = np.divide(events, in_range, out=np.zeros_like(events), where=reached)
+        taken = partners * kernel.apply(each) + np.where(reached, 0.0, events)
+        return space.local(taken)[:, : space.owned]
+
+
+def _book(loads: Floats, events: Floats, before: int, *after: int) -> None:
+    """For each event, take an agent from one type and give one to each of the others."""
+    for s in {before, *after} - {NONE}:
+        if change := after.count(s) - (s == before):
+            loads[:, s] += change * events

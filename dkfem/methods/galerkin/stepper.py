@@ -1,0 +1,122 @@
+"""The recursion (C + Δt A) β′ = C β + F Δt + G ΔB for the nodal densities β of each type."""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx links to)
+
+import numpy as np
+import ufl
+
+from dkfem.arrays import Array, Floats
+from dkfem.errors import DkfemError
+from dkfem.fem import forms
+from dkfem.fem.assembly import Space
+from dkfem.fem.compiler import compile_form
+from dkfem.fem.solver import Solver
+from dkfem.methods.galerkin.motion import ExplicitMotion, ImplicitMotion
+from dkfem.methods.galerkin.noise import Noise
+from dkfem.methods.galerkin.rules import Rules
+from dkfem.methods.galerkin.validity import warn_if_unsuited
+from dkfem.model import Model
+
+_NODES_IN_A_BATCH = 16384
+
+
+class Galerkin:
+    """The paper's scheme. Its noise is Itô's, and it is of first order in time in the mean."""
+
+    splits: ClassVar[bool] = True
+    stochastic: ClassVar[bool] = True
+
+    def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
+        assert model.time is not None
+        self._model, self._times, dt = model, model.time.times, model.time.dt
+        self._space = space = Space(model.domain, comm)
+        self.nodes = space.nodes[: space.owned]
+        self.batch = max(1, min(64, _NODES_IN_A_BATCH // len(model.domain.points)))
+        self._measure = model.domain.node_measure[self.nodes]
+        self._population = np.array([start.count for start in model.starts], float)
+        self._noise = Noise(model, space, seed, dt)
+        self._explicit = ExplicitMotion(model, space, self._noise, dt)
+        self._implicit = ImplicitMotion(model, space, dt, self._times[0])
+        self._rules = Rules(model, space, self._noise, dt) if model.reactions else None
+        self._initial = self._project_start()
+        warn_if_unsuited(model, model.time)
+
+    def start(self, runs: Sequence[int]) -> None:
+        self.restore(runs, {"density": np.repeat(self._initial[None], len(runs), axis=0)})
+
+    def step(self, index: int) -> None:
+        model, space = self._model, self._space
+        moving = len(model.names) * model.domain.dimension
+        increments = self._noise.draw(self._runs, index, moving + len(model.reactions))
+        density = space.with_ghosts(self._density)
+        clipped = np.maximum(density, 0.0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            loads = self._explicit.loads(density, clipped, increments[:, :moving])
+            if self._rules is not None:
+                self._rules.add(clipped, increments[:, moving:], loads)
+            loads = space.accumulate(loads)
+            if not np.isfinite(self._sum(loads * loads)).all():
+                raise self._blow_up(index)
+        density = self._implicit.solve(loads, self._times[index])
+        agents = density * self._measure
+        totals, positive = self._sum(agents), self._sum(np.maximum(agents, 0.0))
+        if not self._is_sound(totals, positive):
+            raise self._blow_up(index)
+        if model.galerkin.renormalise and len(model.conserved):
+            gain = _renormalisation(model.conserved, self._population - totals, positive)
+            density += gain[..., None] * np.maximum(density, 0.0)
+        self._density = density
+
+    def counts(self) -> Array:
+        return self._density * self._measure
+
+    def state(self) -> dict[str, Array]:
+        return {"density": self._density}
+
+    def restore(self, runs: Sequence[int], state: Mapping[str, Array]) -> None:
+        self._runs = np.array(runs, np.int64)
+        self._density = np.array(state["density"], float, order="C")
+
+    def _sum(self, owned: Floats) -> Floats:
+        """The sum over all nodes, added in the order of the ranks whatever the batch."""
+        return sum(self._space.comm.allgather(owned.sum(axis=-1)))
+
+    def _project_start(self) -> Floats:
+        """The L² projection of each density less its negative ripples, or a hat for each agent."""
+        space, starts = self._space, self._model.starts
+        rho, w = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
+        solver = Solver(space.rows(compile_form(forms.mass(rho, w))), space.comm)
+        density = np.maximum(solver.solve(np.array([s.loads[self.nodes] for s in starts])), 0.0)
+        for row, start in zip(density, starts, strict=True):
+            if start.fixed:
+                row[:] = start.shares[self.nodes] / self._measure
+        totals = self._sum(density * self._measure)
+        return density * (self._population / np.where(totals > 0, totals, 1.0))[:, None]
+
+    def _is_sound(self, totals: Floats, positive: Floats) -> bool:
+        """Whether negative densities are small enough to come from noise and ripples."""
+        agents = np.maximum(totals.sum(axis=1, keepdims=True), self._population.sum())
+        allowed = agents + 400 * len(self._model.domain.points)
+        return bool(((totals > -allowed / 4) & (positive - totals < 100 * allowed)).all())
+
+    def _blow_up(self, index: int) -> DkfemError:
+        return DkfemError(
+            f"The galerkin densities blew up in the step from t = {self._times[index]:g}: the "
+            f"rules or forces are too fast for a step of {self._times[1] - self._times[0]:g}. "
+            'Shorten the step, or use method "hybrid".'
+        )
+
+
+def _renormalisation(conserved: Array, missing: Floats, positive: Floats) -> Floats:
+    """The relative gain by (run, type) that restores every conserved sum with the least change.
+
+    The gains g minimise Σₛ Nₛ gₛ², so a single sum scales all of its types alike.
+    """
+    gram = (conserved[:, None] * conserved * positive[:, None, None]).sum(axis=-1)
+    # Where types are empty, two sums can be one and the same, or hold nothing.
+    gram += np.eye(len(conserved)) * (1e-13 * gram + 1e-30)
+    deficit = (conserved * missing[:, None]).sum(axis=-1, keepdims=True)
+    return (conserved * np.linalg.solve(gram, deficit)).sum(axis=1)

@@ -1,0 +1,80 @@
+"""Warnings for models on which the paper's scheme is known to give wrong statistics."""
+
+import numpy as np
+
+from dkfem.arrays import Floats
+from dkfem.errors import warn
+from dkfem.fem.kernel import ball_kernel
+from dkfem.model import NONE, Model, Reaction, Time
+
+_FEW_AT_A_NODE = 5
+_FEW_FOUNDERS = 20
+_FRONT_WIDTHS = 5
+_REMEDY = 'Use method "hybrid".'
+
+
+def warn_if_unsuited(model: Model, time: Time) -> None:
+    """Judge the model by its start."""
+    agents = np.array([start.count * start.shares for start in model.starts])
+    reason = _few_at_a_node(model, agents, time.steps * time.dt)
+    for rule in model.reactions:
+        reason = reason or _invasion(model, agents, rule)
+    if reason:
+        warn(f"The population is too sparse for galerkin: {reason}. {_REMEDY}")
+    for s, name in enumerate(model.names):
+        if _steep_share(model, s, model.potential_at(s, time.times[0])) > 0.1:
+            warn(
+                f"The potential of '{name}' changes by more than sigma² = "
+                f"{model.sigmas[s] ** 2:.3g} across a cell, so its density will oscillate in "
+                f'galerkin. Refine the mesh, or use method "hybrid".'
+            )
+
+
+def _few_at_a_node(model: Model, agents: Floats, span: float) -> str:
+    everyone = agents.sum(axis=0)
+    for rule in model.reactions:
+        if rule.actor == NONE:
+            field = 1.0 if rule.rate_field is None else rule.rate_field
+            everyone = everyone + span * rule.rate * field * model.domain.node_measure
+    if not everyone.any():
+        return ""
+    typical = np.average(everyone, weights=everyone)
+    if typical >= _FEW_AT_A_NODE:
+        return ""
+    return f"a typical node holds {typical:.2g} agents, and it needs at least {_FEW_AT_A_NODE}"
+
+
+def _invasion(model: Model, agents: Floats, rule: Reaction) -> str:
+    """Noise seeds a type that makes more of itself far ahead of its agents, where it then grows."""
+    from scipy.spatial import KDTree
+
+    domain = model.domain
+    reactants = [rule.actor, *rule.triggers]
+    for s in map(int, np.flatnonzero(rule.change(len(agents)) > 0)):
+        if s not in reactants or not agents[s].any():
+            continue
+        name = model.names[s]
+        if model.starts[s].count < _FEW_FOUNDERS:
+            return f"the growth of '{name}' from {model.starts[s].count} agents hangs on each one"
+        others = list(reactants)
+        others.remove(s)
+        growth = np.full(len(domain.points), rule.rate)
+        for other in others:
+            growth *= ball_kernel(domain, rule.radius).apply(agents[other][None])[0]
+        room = growth * domain.node_measure
+        if not room.sum() > 0:
+            continue
+        width = model.sigmas[s] / np.sqrt(2 * np.average(growth, weights=room))
+        width += rule.radius if rule.triggers else 0.0
+        settled = KDTree(domain.points[agents[s] >= min(1.0, agents[s].max() / 2)])
+        distance, _ = settled.query(domain.points, distance_upper_bound=_FRONT_WIDTHS * width)
+        if width > 0 and np.average(np.isinf(distance), weights=room) > 0.25:
+            return f"'{name}' spreads into land where it is absent, and its front will be early"
+    return ""
+
+
+def _steep_share(model: Model, s: int, potential: Floats) -> float:
+    """The share of a type that starts in cells with a Péclet number above one."""
+    cells = model.domain.cells
+    steep = np.ptp(potential[cells], axis=1) > model.sigmas[s] ** 2
+    return float(model.starts[s].shares[np.unique(cells[steep])].sum())

@@ -1,0 +1,41 @@
+"""Compiling forms when the cache is shared, stale or damaged, or the compiler is missing."""
+
+import os
+import subprocess
+import sys
+
+from support import mpirun
+
+PROGRAM = """
+import sys, dkfem
+from dkfem.fem.forms import mass_and_stiffness
+try:
+    mass, _ = mass_and_stiffness(dkfem.Domain.interval(0, 2, 0.5))
+except dkfem.DkfemError as error:
+    sys.exit(str(error))
+assert abs(mass.sum() - 2) < 1e-12
+"""
+
+
+def run(cache, **variables):
+    environment = {**os.environ, "XDG_CACHE_HOME": str(cache), **variables}
+    command = [sys.executable, "-c", PROGRAM]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+
+
+def test_ranks_share_a_cold_cache_and_a_broken_one_is_repaired(tmp_path):
+    done = mpirun(2, sys.executable, "-c", PROGRAM, env={"XDG_CACHE_HOME": str(tmp_path)})
+    assert done.returncode == 0, done.stderr
+    killed, damaged = sorted(tmp_path.rglob("*.c.cached"))
+    killed.unlink()
+    next(damaged.parent.glob(damaged.name.split(".")[0] + "*.so")).write_bytes(b"")
+    done = run(tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_missing_compiler_is_named_with_the_remedy(tmp_path):
+    (tmp_path / "file").touch()  # no cache folder can be made below it either
+    done = run(tmp_path / "file", CC="no-such-cc")
+    assert "'no-such-cc' was not found" in done.stderr
+    assert "apt install gcc" in done.stderr
+    assert "Traceback" not in done.stderr

@@ -1,0 +1,68 @@
+"""The paper's scheme on a mesh that is split over ranks. The file is its own MPI program."""
+
+from mpi4py import MPI  # isort: skip
+
+import sys
+
+import numpy as np
+
+from dkfem import Domain, Model, PairPotential, Rule, Species, Time
+from dkfem.methods.galerkin import Galerkin
+
+
+def model(domain, **galerkin):
+    return Model(
+        domain,
+        sigma=0.4,
+        potential="0.1*x*cos(9*t)",
+        species={"a": Species(4e4, "1 + x"), "b": Species(3e4, sigma=0.6), "c": Species(0)},
+        rules=[Rule("a + b -> c", "1e-5*(1 + x)", 0.8), Rule("c -> a + b", 1)],
+        pair=PairPotential("1e-6*(1 - r)^2", 1),
+        time=Time(0.04, 0.02),
+        galerkin={"boundary": "paper", **galerkin},
+    )
+
+
+def final(model, runs, comm):
+    stepper = Galerkin(model, 3, comm)
+    stepper.start(runs)
+    for index in range(model.time.steps):
+        stepper.step(index)
+    nodes = np.concatenate(comm.allgather(stepper.nodes))
+    assert sorted(nodes) == list(range(len(model.domain.points)))
+    return np.concatenate(comm.allgather(stepper.counts()), axis=2)[..., np.argsort(nodes)]
+
+
+def compare_with_one_rank(comm):
+    square = Domain.rectangle([0, 0], [1, 1], 0.25)
+    # Spectral noise does not depend on the split, so the runs themselves must agree.
+    for spectral in (
+        model(Domain.interval(0, 1, 1 / comm.size)),
+        model(Domain.interval(0, 1, 0.05)),
+        model(Domain.rectangle([0, 0], [1, 0.8], 0.2), modes=4),
+        model(Domain.box([0, 0, 0], [1, 1, 1], 0.5), modes=1),
+    ):
+        split = final(spectral, range(3), comm)
+        if comm.rank == 0:
+            np.testing.assert_allclose(split, final(spectral, range(3), MPI.COMM_SELF), atol=1e-3)
+        assert np.array_equal(final(spectral, [1], comm)[0], split[1])
+
+    runs = 600
+    split = final(model(square), range(runs), comm).reshape(runs, -1)
+    whole = final(model(square), range(runs, 10 * runs), MPI.COMM_SELF).reshape(9 * runs, -1)
+    scaled = (split - whole.mean(axis=0)) / whole.std(axis=0)
+    assert abs(scaled.mean(axis=0)).max() < 4.5 / np.sqrt(0.9 * runs)
+    expected = np.corrcoef(whole.T)
+    error = np.sqrt((1 + expected**2) / (0.9 * runs))
+    assert (abs(np.cov(scaled.T) - expected) < 5 * error).all()
+
+
+def test_a_split_mesh_gives_the_same_runs_and_statistics():
+    from support import mpirun
+
+    done = mpirun(2, sys.executable, "-m", "mpi4py", __file__, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+if __name__ == "__main__":
+    compare_with_one_rank(MPI.COMM_WORLD)
