@@ -11,6 +11,7 @@ import xarray as xr
 from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
 from dkfem.errors import DkfemError
+from dkfem.model import sites
 from dkfem.model.regions import region_weights
 from dkfem.results.arrival import histogram_quantile
 from dkfem.results.selection import checked_share, index_of, names
@@ -32,7 +33,7 @@ def totals(dataset: xr.Dataset, region: str | None) -> xr.DataArray:
 
 def mean_totals(dataset: xr.Dataset, domain: Domain, region: Any) -> xr.DataArray:
     """Mean agents by (snapshot, species), in a region given as a model's would be."""
-    (weights,) = region_weights({"region": region}, domain).values()
+    (weights,) = region_weights({"given": region}, domain).values()
     density = dataset["density_mean"]
     agents = density.values @ (weights * dataset["node_measure"].values)
     coordinates = {name: density[name] for name in ("snapshot", "species")}
@@ -94,7 +95,7 @@ def _place_table(
 
 
 def arrival_at_tracked(
-    dataset: xr.Dataset, species: int, places: Sequence[str], quantiles: Any
+    dataset: xr.Dataset, species: int, places: Any, quantiles: Any
 ) -> pd.DataFrame:
     """The distribution of the arrival time at places whose every run was kept."""
     ranks = _ranks(quantiles, dataset.sizes["run"])
@@ -103,6 +104,7 @@ def arrival_at_tracked(
             "The model tracked no places. Add them to the model, "
             "or give coordinates here, like {'home': (1.0, 2.0)}."
         )
+    places = names(dataset, "place") if places is None else np.ravel(places).tolist()
     chosen = [index_of(dataset, "place", place) for place in places]
     times = np.sort(dataset["place_arrival"].values[:, species, chosen], axis=0)
     runs = pd.DataFrame(times)
@@ -111,35 +113,12 @@ def arrival_at_tracked(
     return _place_table(places, moments, {q: times[rank - 1] for q, rank in ranks.items()})
 
 
-def _node_at(domain: Domain, name: str, position: Any, lonlat: bool) -> int:
-    try:
-        point = np.asarray(position, float).reshape(1, domain.dimension)
-    except (TypeError, ValueError):
-        point = np.array([np.nan])
-    if not np.isfinite(point).all():
-        raise DkfemError(
-            f"Place {name!r} is at {position!r}. Give its {domain.dimension} coordinate(s)."
-        )
-    point = domain.project(point) if lonlat else point
-    node = int(domain.nearest_node(point)[0])
-    off_coast = np.linalg.norm(domain.points[node] - point) > domain.size
-    if off_coast and domain.locate(point)[0][0] < 0:
-        axes = "longitude and latitude, in that order" if lonlat else "mesh coordinates"
-        raise DkfemError(f"Place {name!r} at {position} is outside the domain. Give {axes}.")
-    return node
-
-
 def arrival_at_points(
-    dataset: xr.Dataset,
-    domain: Domain,
-    species: int,
-    places: Mapping[str, Any],
-    quantiles: Any,
-    lonlat: bool,
+    dataset: xr.Dataset, domain: Domain, species: int, source: Any, quantiles: Any
 ) -> pd.DataFrame:
-    """The distribution of the arrival time at any coordinates, read from the map."""
-    nodes = np.array([_node_at(domain, *place, lonlat) for place in places.items()], int)
-    table = arrival(dataset, species, quantiles, nodes)
+    """The distribution of the arrival time, read from the map, at places given as to a model."""
+    places = sites.places(source, domain)
+    table = arrival(dataset, species, quantiles, domain.nearest_node(list(places.values())))
     *moments, by_quantile = (column.values for column in table.data_vars.values())
     shares = table["q"].values.tolist()
     return _place_table(list(places), moments, dict(zip(shares, by_quantile, strict=True)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -92,24 +93,21 @@ class Result:
     def arrival_at(
         self,
         species: str | None = None,
-        places: str | Sequence[str] | Mapping[str, Any] | None = None,
+        places: PathLike | Sequence[str] | Mapping[str, Any] | None = None,
         *,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
-        lonlat: bool | None = None,
     ) -> DataFrame:
         """The statistics of `arrival`, with a row for each place.
 
-        `places` are names of the model's places (default: all), or map new names to coordinates.
-        Those are longitude and latitude if the domain has a projection, unless `lonlat` is False.
+        `places` are names of the model's places (default: all), or new places, given as to a
+        model: a mapping from names to coordinates, or a CSV file.
         """
         from dkfem.results import observables
 
         data, s = self.dataset, species_index(self.dataset, species)
-        if isinstance(places, Mapping):
-            lonlat = self.domain.crs is not None if lonlat is None else lonlat
-            return observables.arrival_at_points(data, self.domain, s, places, quantiles, lonlat)
-        places = [places] if isinstance(places, str) else places
-        places = names(data, "place") if places is None else places
+        is_file = isinstance(places, str) and places.lower().endswith(".csv")
+        if is_file or isinstance(places, Mapping | os.PathLike):
+            return observables.arrival_at_points(data, self.domain, s, places, quantiles)
         return observables.arrival_at_tracked(data, s, places, quantiles)
 
     def density(

@@ -30,9 +30,8 @@ def table(dataset: xr.Dataset, name: str | pd.DataFrame) -> pd.DataFrame:
     if TABLES[name] not in dataset:
         raise DkfemError(f"The result has no {name}. Ask for them in the model, and run it again.")
     if name == "places":
-        places = names(dataset, "place")
         parts = {
-            species: observables.arrival_at_tracked(dataset, s, places, QUANTILES)
+            species: observables.arrival_at_tracked(dataset, s, None, QUANTILES)
             for s, species in enumerate(names(dataset, "species"))
         }
         return pd.concat(parts, names=["species"])

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
@@ -68,7 +68,7 @@ def plot_arrival(
             high = known.max()
         norm = Normalize(low, high if high > low else low + 1)
         colours = colormaps["magma_r" if quantity == "arrival" else "viridis"]
-        colours = colours.from_list("", colours(np.linspace(0.04, 0.92, 256)))
+        colours = ListedColormap(colours(np.linspace(0.04, 0.92, 256)))
         view.draw(axes, view.paint(values, 1200, colours, norm))
         view.draw_frame(axes)
         _draw_places(axes, dataset, view, inches)

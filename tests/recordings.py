@@ -1,0 +1,45 @@
+"""Results recorded from counts that a test makes up, so that every answer is known."""
+
+import numpy as np
+
+from dkfem import Domain, Model, Species, Time
+from dkfem.results import Recorder, Statistics
+
+
+def still_model(domain=None, names=("a", "b"), steps=20, count=100, **options):
+    """A model that gives the layout of a result: one unit of time for each step."""
+    options.setdefault("time", Time(steps, 1, save_every=steps // 4))
+    species = {name: Species(count) for name in names}
+    return Model(domain or Domain.interval(0, 1, 0.1), sigma=0, species=species, **options)
+
+
+def recorded(model, counts, runs=None, parts=None):
+    """Each part's recorder state, for `counts` by (run, time, species, node)."""
+    states = []
+    for nodes in parts or [np.arange(counts.shape[-1])]:
+        recorder = Recorder(model, nodes, range(len(counts)) if runs is None else runs)
+        for index in range(counts.shape[1]):
+            recorder.record(index, counts[:, index][..., nodes])
+        states.append(recorder.state())
+    return states
+
+
+def finished(statistics, **more):
+    return statistics.result(method="hybrid", seed=1, seconds=0.5, **more)
+
+
+def result_of(model, counts, **more):
+    statistics = Statistics(model)
+    statistics.add(recorded(model, counts))
+    return finished(statistics, **more)
+
+
+def front(model, speeds, agents=10):
+    """Counts in which the last species takes over from the first along x, at each run's speed."""
+    x = model.domain.points[:, 0] - model.domain.points[:, 0].min()
+    elapsed = model.time.times - model.time.times[0]
+    behind = x <= np.multiply.outer(speeds, elapsed)[..., None] + 1e-9
+    counts = np.zeros((len(speeds), len(elapsed), len(model.names), len(x)), np.int64)
+    counts[:, :, 0] = agents * ~behind
+    counts[:, :, -1] = agents * behind
+    return counts

@@ -1,0 +1,103 @@
+import warnings
+
+import matplotlib
+import numpy as np
+import pyproj
+import pytest
+from PIL import Image
+from recordings import finished, front, result_of, still_model
+
+from dkfem import DkfemError, Domain, Time
+from dkfem.results import Recorder, Statistics
+from dkfem.results.pictures.mesh import plot_mesh
+
+SQUARE = Domain.rectangle((0, 0), (1, 1), 0.1)
+BOX = Domain.box((0, 0, 0), (1, 1, 0.5), 0.25)
+
+
+def on_earth(longitude):
+    grid = Domain.rectangle((-600, -400), (600, 400), 100)
+    crs = pyproj.CRS(f"+proj=laea +lon_0={longitude} +lat_0=-17 +units=km").to_wkt()
+    return Domain(grid.points, grid.cells, crs=crs, unit="km")
+
+
+def texts(figure):
+    figure.draw_without_rendering()
+    return {text.get_text() for text in figure.findobj(matplotlib.text.Text)}
+
+
+def test_a_map_has_dates_degrees_and_places():
+    time = Time(start=-6000, end=-4000, step=100, unit="calendar year")
+    model = still_model(on_earth(180), time=time, places={"Suva": (178.4, -18.1)})
+    figure = result_of(model, front(model, [0.5])).plot_arrival()
+    assert {"5000 BC", "178°E", "180°", "178°W", "16°S", "Suva", "200 km"} <= texts(figure)
+    axes = figure.axes[0]
+    ticks = {label.get_text(): label.get_position()[0] for label in axes.get_xticklabels()}
+    lon, _ = model.domain.unproject([ticks["176°E"], axes.get_ylim()[0]])[0]
+    assert lon == pytest.approx(176, abs=1e-3) and axes.get_aspect() == 1
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("domain", "plane"), [(SQUARE, None), (BOX, ("z", 0.5)), (BOX, "y")])
+def test_colours_show_the_values_where_they_are(domain, plane):
+    model = still_model(domain)
+    result = result_of(model, front(model, [0.05]))
+    figure = result.plot_snapshots("b", "share", times=10, plane=plane)
+    figure.canvas.draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())[::-1]
+    for x, share in (0.2, 1.0), (0.9, 0.0):
+        column, row = figure.axes[0].transData.transform((x, 0.3)).astype(int)
+        colour = matplotlib.colormaps["viridis"](share, bytes=True)
+        assert tuple(pixels[row, column]) == colour
+
+
+def test_a_plane_must_cut_the_body():
+    model = still_model(BOX)
+    with pytest.raises(DkfemError, match=r"from 0 to 0\.5"):
+        result_of(model, front(model, [0.05])).plot_arrival(plane=("z", 2))
+
+
+def test_agents_are_drawn_as_dots():
+    model = still_model(SQUARE)
+    recorder, statistics = Recorder(model, np.arange(121), [0]), Statistics(model)
+    for index in range(21):
+        recorder.record(index, np.ones((1, 2, 121), np.int64))
+        recorder.add_positions(index, np.array([[0.1, 0.2], [index / 20, 0.5]]), np.array([0, 1]))
+    statistics.add([recorder.state()])
+    (dots,) = finished(statistics).plot_snapshots("b", times=[15]).axes[0].lines
+    assert dots.get_xydata().tolist() == [[0.75, 0.5]]
+
+
+def odd_names():
+    names = ("a$\\frac$", "a/$x$/", "羊", "A", "a", *(f"s{k}" for k in range(35)))
+    model = still_model(SQUARE, names, places={"$\\x$": (0.5, 0.5)}, regions={"$^$": "x < 0.5"})
+    counts = front(model, [0.03, 0.05])
+    counts[:, :, :3] = counts[:, :, -1:] * 2
+    return result_of(model, counts)
+
+
+def nobody():
+    model = still_model(BOX, ("a",), count=0)
+    return result_of(model, 0 * front(model, [0]))
+
+
+def stopped_at_once():
+    model = still_model(places={"p": 0.5}, observe={"cluster_radius": 0.2, "cluster_agents": 5})
+    return result_of(model, front(model, [0.1, 0.2])[:, :1], stopped="Stopped.")
+
+
+@pytest.mark.parametrize("make", [odd_names, nobody, stopped_at_once])
+def test_a_report_can_be_written_for_any_model(tmp_path, make):
+    settings, result = dict.copy(matplotlib.rcParams), make()
+    with warnings.catch_warnings(action="error"):
+        written = result.write_report(tmp_path / "out")
+    assert sorted(written) == sorted(path for path in tmp_path.rglob("*") if path.is_file())
+    assert {"totals.png", "arrival.png", "fields.xdmf", "totals.csv"} <= {p.name for p in written}
+    with Image.open(tmp_path / "out" / "animation.gif") as animation:
+        assert animation.n_frames == result.dataset.sizes["snapshot"]
+    assert dict.copy(matplotlib.rcParams) == settings
+
+
+@pytest.mark.parametrize("domain", [Domain.interval(0, 1, 0.1), on_earth(0), BOX])
+def test_a_mesh_is_drawn(domain):
+    assert f"{len(domain.points)} nodes, {len(domain.cells)} cells" in texts(plot_mesh(domain))
