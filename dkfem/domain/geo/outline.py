@@ -132,7 +132,7 @@ def outline_to_mesh(
     if small := int((parts < 0.1 * sizes.coast**2).sum()):
         notes.append(
             f"Kept {small} part(s) much smaller than a cell, which get tiny cells. "
-            f"To drop them, set islands = {sizes.coast**2:.2g}, the least area to keep."
+            f"To drop them, set islands = {sizes.coast**2:.6g}, the least area to keep."
         )
     land = reshape.without_pinches(land, sizes.finest, notes)
     points, cells = triangulate(resample(land, sizes.on_coast, sizes.finest), sizes)

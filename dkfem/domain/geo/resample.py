@@ -103,10 +103,14 @@ def _widened(rings: Rings, scale: Floats) -> Rings:
 def _with_areas(rings: Rings, areas: Floats, scale: Floats) -> Rings:
     """Move each ring's free vertices in or out until it has its area again."""
     outward = (rings.edges + rings.edges[rings.before])[:, ::-1] * (0.5, -0.5)
-    outward[rings.fixed] = 0
+    counts = np.bincount(rings.ring)
+    centres = np.add.reduceat(rings.xy, rings.first) / counts[:, None]
+    # An islet is scaled instead, since shaving its sides would leave a sliver.
+    way = np.where((counts < 6)[rings.ring, None], rings.xy - centres[rings.ring], outward)
+    way[rings.fixed] = 0
     missing = np.where(np.abs(areas / rings.areas - 1) > 1e-9, areas - rings.areas, 0)
-    gain = np.bincount(rings.ring, (outward**2).sum(axis=1))
-    shift = outward * (missing / np.where(gain > 0, gain, np.inf))[rings.ring, None]
+    gain = np.bincount(rings.ring, (way * outward).sum(axis=1))
+    shift = way * (missing / np.where(gain != 0, gain, np.inf))[rings.ring, None]
     return rings.shifted(shift / np.maximum(norm(shift) / (0.1 * scale), 1)[:, None])
 
 

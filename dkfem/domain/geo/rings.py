@@ -38,6 +38,11 @@ class Rings:
         keep = np.r_[ring[1:] == ring[:-1], False]
         return cls(xy[keep], ring[keep], np.zeros(keep.sum(), bool), part)
 
+    def land(self) -> shapely.MultiPolygon:
+        """The land that the rings bound."""
+        rings = shapely.linearrings(self.xy, indices=self.ring)
+        return shapely.multipolygons(shapely.polygons(rings, indices=self.part))
+
     @cached_property
     def first(self) -> Ints:
         """Each ring's first vertex."""

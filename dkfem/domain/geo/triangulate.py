@@ -1,17 +1,20 @@
-"""Fill a coast with triangles by gmsh, graded where asked and round short edges."""
+"""Fill a coast with triangles: by gmsh where they must fit or be graded, else a lattice."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import shapely
 
 from dkfem.arrays import Floats, Ints
+from dkfem.domain.geo.lattice import lattice
 from dkfem.domain.geo.options import Patch
 from dkfem.domain.geo.rings import Rings, norm
 from dkfem.domain.gmsh_session import gmsh_session
 from dkfem.errors import DkfemError
 
 _GROWTH = 0.25  # of the mesh size with distance from a finer region
+_MARGIN = 2  # cells that are left to gmsh along the coast
 _NODES_PER_SQUARE = 2 / np.sqrt(3)  # of equilateral triangles with unit edges
 
 
@@ -45,29 +48,44 @@ class Sizes:
         return float(max(_NODES_PER_SQUARE * squares, coast_length / self.coast))
 
 
-def _add_land(gmsh: Any, rings: Rings, xy: Floats) -> None:
+@dataclass(frozen=True)
+class _Source:
+    """The size is `size` within `radius` of the points, and beyond that grows to 1."""
+
+    points: Floats
+    size: float
+    radius: float
+    growth: float
+
+    @property
+    def reach(self) -> float:
+        return self.radius + (1 - self.size) / self.growth
+
+
+def _add_land(gmsh: Any, rings: Rings) -> None:
     """Vertex i and edge i get the tag i + 1, and each edge stays one element."""
     geo = gmsh.model.geo
-    for tag, (x, y) in enumerate(xy.tolist(), start=1):
+    for tag, (x, y) in enumerate(rings.xy.tolist(), start=1):
         geo.addPoint(x, y, 0, tag=tag)
     for tag, after in enumerate(rings.after.tolist(), start=1):
         geo.addLine(tag, after + 1, tag)
         geo.mesh.setTransfiniteCurve(tag, 2)
-    tags = np.split(np.arange(1, len(xy) + 1), rings.first[1:])
+    tags = np.split(np.arange(1, len(rings.xy) + 1), rings.first[1:])
     loops = np.array([geo.addCurveLoop(ring.tolist()) for ring in tags])
     for part in np.split(loops, np.flatnonzero(np.diff(rings.part)) + 1):
         geo.addPlaneSurface(part.tolist())
 
 
-def _add_grading(gmsh: Any, sources: list[tuple[list[int], float, float, float]]) -> None:
-    """Each source is point tags, the size within a radius of them, and its growth beyond."""
+def _add_grading(gmsh: Any, sources: list[_Source]) -> None:
     field = gmsh.model.mesh.field
+    tags = [[gmsh.model.geo.addPoint(x, y, 0) for x, y in s.points.tolist()] for s in sources]
+    gmsh.model.geo.synchronize()
     limits = []
-    for tags, size, radius, growth in sources:
+    for source, points in zip(sources, tags, strict=True):
         distance, limit = field.add("Distance"), field.add("Threshold")
-        field.setNumbers(distance, "PointsList", tags)
-        settings = {"InField": distance, "SizeMin": size, "SizeMax": 1, "DistMin": radius}
-        for name, value in {**settings, "DistMax": radius + (1 - size) / growth}.items():
+        field.setNumbers(distance, "PointsList", points)
+        settings = {"InField": distance, "SizeMin": source.size, "SizeMax": 1}
+        for name, value in {**settings, "DistMin": source.radius, "DistMax": source.reach}.items():
             field.setNumber(limit, name, value)
         limits.append(limit)
     if limits:
@@ -76,24 +94,9 @@ def _add_grading(gmsh: Any, sources: list[tuple[list[int], float, float, float]]
         field.setAsBackgroundMesh(least)
 
 
-def triangulate(rings: Rings, sizes: Sizes) -> tuple[Floats, Ints]:
-    """Points and triangles whose boundary is exactly the rings."""
-    # gmsh's tolerances suit coordinates near the origin and sizes near 1.
-    origin, unit = rings.xy.mean(axis=0), sizes.inland
+def _by_gmsh(rings: Rings, sources: list[_Source]) -> tuple[Floats, Ints]:
     with gmsh_session({"Mesh.MeshSizeMax": 1, "Mesh.MeshSizeExtendFromBoundary": 0}) as gmsh:
-        _add_land(gmsh, rings, (rings.xy - origin) / unit)
-        sources = []
-        if sizes.coast < unit:
-            sources.append((list(range(1, len(rings.xy) + 1)), sizes.coast / unit, 0.0, _GROWTH))
-        shortest = np.minimum(rings.lengths, rings.lengths[rings.before])
-        halvings = np.minimum(np.floor(np.log2(sizes.coast / shortest)), 8)
-        for level in np.unique(halvings[halvings > 0]):
-            tags = (np.flatnonzero(halvings == level) + 1).tolist()
-            sources.append((tags, sizes.coast / unit / 2**level, 0.0, 2 * _GROWTH))
-        for patch in sizes.patches:
-            tag = gmsh.model.geo.addPoint(*(patch.near - origin) / unit, 0)
-            sources.append(([tag], patch.size / unit, patch.radius / unit, _GROWTH))
-        gmsh.model.geo.synchronize()
+        _add_land(gmsh, rings)
         _add_grading(gmsh, sources)
         try:
             gmsh.model.mesh.generate(2)
@@ -101,10 +104,37 @@ def triangulate(rings: Rings, sizes: Sizes) -> tuple[Floats, Ints]:
             raise DkfemError(
                 f"gmsh could not mesh it ({error}). Try smooth = true, or another size."
             ) from None
-        node_tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-        _, corner_tags = gmsh.model.mesh.getElementsByType(2)
-    by_tag = np.empty((int(node_tags.max()) + 1, 2))
-    by_tag[node_tags] = coordinates.reshape(-1, 3)[:, :2] * unit + origin
-    used = np.zeros(len(by_tag), bool)
-    used[corner_tags] = True
-    return by_tag[used], (np.cumsum(used, dtype=np.int32) - 1)[corner_tags].reshape(-1, 3)
+        tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+        _, corners = gmsh.model.mesh.getElementsByType(2)
+    order = np.argsort(tags)
+    cells = order[np.searchsorted(tags[order], corners)].reshape(-1, 3)
+    return coordinates.reshape(-1, 3)[:, :2], cells
+
+
+def triangulate(rings: Rings, sizes: Sizes) -> tuple[Floats, Ints]:
+    """Points and triangles whose boundary is exactly the rings."""
+    # gmsh's tolerances suit coordinates near the origin and sizes near 1.
+    origin, unit = rings.xy.mean(axis=0), sizes.inland
+    rings, coast = replace(rings, xy=(rings.xy - origin) / unit), sizes.coast / unit
+    land, shore = rings.land(), _Source(rings.xy, coast, 0, _GROWTH)
+    interior = land.simplify(0.1).buffer(-_MARGIN - shore.reach, quad_segs=2)
+
+    sources = [shore] if coast < 1 else []
+    shortest = np.minimum(rings.lengths, rings.lengths[rings.before])
+    halvings = np.minimum(np.floor(np.log2(coast / shortest)), 8)
+    for level in np.unique(halvings[halvings > 0]):
+        sources.append(_Source(rings.xy[halvings == level], coast / 2**level, 0, 2 * _GROWTH))
+    for patch in sizes.patches:
+        centre = (patch.near - origin) / unit
+        sources.append(_Source(centre[None], patch.size / unit, patch.radius / unit, _GROWTH))
+        interior -= shapely.Point(centre).buffer(sources[-1].reach + 1)
+
+    inner_points, inner_cells, core = lattice(interior)
+    points, cells = _by_gmsh(Rings.of(land - core) if len(inner_cells) else rings, sources)
+    corners = np.vstack([cells, inner_cells + len(points)])
+    points = np.vstack([points, inner_points])
+    used = np.bincount(corners.ravel(), minlength=len(points)) > 0
+    # The two parts have exactly the same coordinates along their seam.
+    merged, index = np.unique(points[used] @ (1, 1j), return_inverse=True)
+    cells = index.astype(np.int32)[np.cumsum(used) - 1][corners]
+    return np.column_stack([merged.real, merged.imag]) * unit + origin, cells
