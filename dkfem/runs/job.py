@@ -3,7 +3,7 @@
 import json
 import os
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from numbers import Real
@@ -29,7 +29,7 @@ class Product[T](Protocol):
     """What a job makes of its results. Only rank 0 calls the methods."""
 
     file: str
-    description: Mapping[str, Any]
+    description: dict[str, Any]
     """All that a resumed job must share with the first, beyond its options."""
 
     def build(self, results: Sequence[Result | None]) -> T:
@@ -140,7 +140,7 @@ class Job:
             "ranks": self.comm.size,
             "split": split,
         }
-        text = json.dumps(job | {"model": dict(product.description)})
+        text = json.dumps(job | {"model": product.description})
         mine, first = json.loads(text), json.loads(self.comm.bcast(text))
         with together(self.comm):
             for ours, theirs in ((mine["model"], first["model"]), (mine, first)):

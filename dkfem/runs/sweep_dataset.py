@@ -70,7 +70,8 @@ def stack(
         else:
             values = np.full(full, -1 if name == "cells" else np.nan)
         for k, piece in pieces.items():
-            values[(*indices[k], *np.ix_(*(places[dim][k] for dim in first.dims)))] = piece.values
+            index: Any = indices[k] + np.ix_(*(places[dim][k] for dim in first.dims))
+            values[index] = piece.values
         variables[name] = (*grid, *first.dims), values, first.attrs
 
     attributes = {

@@ -1,0 +1,42 @@
+"""The command as a process of its own: under mpirun, signalled and killed."""
+
+import signal
+
+from jobs import DKFEM, MODEL, assert_same_data, model_file, start, wait_for
+from support import mpirun
+
+import dkfem
+
+
+def test_help_and_usage_errors_print_once():
+    assert mpirun(2, *DKFEM, "run", "--help").stdout.count("usage:") == 1
+    done = mpirun(2, *DKFEM, "run")
+    assert (done.returncode, done.stderr.count("error:")) == (2, 1)
+
+
+def test_petsc_options_reach_the_solver(tmp_path):
+    feeble = "-ksp_type richardson -pc_type none -ksp_max_it 1"
+    run = ["run", model_file(tmp_path), "--out", tmp_path, "--method", "pde", "--petsc", feeble]
+    done = mpirun(2, *DKFEM, *run)
+    assert (done.returncode, done.stderr.count("error:")) == (2, 1)
+    assert "converge" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_job_survives_sigkill_and_sigterm(tmp_path):
+    path = model_file(tmp_path, MODEL.replace("end = 0.5", "end = 100"))
+    out = tmp_path / "out"
+    command = [*DKFEM, "run", path, "--out", out, "--resume", "--no-pictures"]
+
+    job = start(*command, "--seed", 1, "--checkpoint-every", 0)
+    wait_for(lambda: any(out.glob("checkpoint/*.previous.npz")), job)
+    job.kill()
+    job.communicate()
+
+    job = start(*command)
+    assert any("%" in line for line in job.stdout)
+    job.send_signal(signal.SIGTERM)
+    assert "saved" in job.communicate()[0] and job.returncode == 128 + signal.SIGTERM
+
+    model = dkfem.Model.from_file(path)
+    resumed = dkfem.simulate(model, out=out, resume=True)
+    assert_same_data(resumed.dataset, dkfem.simulate(model, seed=1).dataset)

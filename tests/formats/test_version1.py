@@ -1,0 +1,34 @@
+"""Files of format version 1 must stay readable."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+import dkfem
+from dkfem.results import Recorder
+
+STORED = Path(__file__).with_name("version1")
+
+
+def test_the_stored_result_opens():
+    data = dkfem.Result.open(STORED).dataset
+    assert (data.attrs["format_version"], data.attrs["seed"]) == (1, 7)
+    assert data["totals"].shape == (2, 51, 2)
+    assert (data["totals"].sum("species") == 1000).all()
+    agents = (data["density_mean"] * data["node_measure"]).sum("node")
+    np.testing.assert_allclose(agents[-1], data["totals"][:, -1].mean("run"))
+
+
+def test_the_stored_checkpoint_resumes(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "job", tmp_path / "job")
+    steps, record = [], Recorder.record
+    monkeypatch.setattr(Recorder, "record", lambda *args: steps.append(args[1]) or record(*args))
+    model = dkfem.Model.from_file(STORED / "model.toml")
+    data = dkfem.simulate(model, runs=2, out=tmp_path / "job", resume=True).dataset
+    assert steps[:30] == list(range(21, 51)) and data.attrs["seed"] == 7
+    # What the checkpoint holds is exact. The rest may round differently on this machine.
+    unbroken = dkfem.Result.open(STORED).dataset
+    np.testing.assert_array_equal(data["totals"][0, :21], unbroken["totals"][0, :21])
+    assert (data["totals"].sum("species") == 1000).all()
+    assert (data["totals"].sel(species="adopter").diff("time") >= 0).all()
