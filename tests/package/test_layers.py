@@ -11,7 +11,7 @@ from support import ROOT
 HEIGHTS = {"domain": 1, "model": 2, "fem": 3, "methods": 4, "results": 4, "runs": 5}
 PUBLIC_API = "dkfem"
 # What the command line may use besides the public API and the modules at height 0.
-OPEN_TO_CLI = set()
+OPEN_TO_CLI = {"dkfem.methods", "dkfem.results.pictures.figure", "dkfem.results.pictures.mesh"}
 
 
 def module_name(path):

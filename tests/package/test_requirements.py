@@ -10,7 +10,7 @@ from packaging.utils import canonicalize_name
 from support import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-WITH_DOLFINX = {"dolfinx", "ffcx", "petsc4py", "slepc4py"}
+WITH_DOLFINX = {"cffi", "dolfinx", "ffcx", "petsc4py", "slepc4py"}
 
 
 def by_name(lines):

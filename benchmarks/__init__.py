@@ -1,0 +1,1 @@
+"""dkfem against its peers and its speed targets: `python -m benchmarks --help`."""

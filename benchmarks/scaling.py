@@ -1,0 +1,122 @@
+"""Larger meshes and more ranks."""
+
+import math
+import os
+from collections.abc import Iterator
+
+from benchmarks.cases import DENSE, log_odds, sheep, sheep_case, square_case
+from benchmarks.contest import Answer, Skipped, race, worker
+from benchmarks.table import Row, duration, require
+
+
+def _check_growth(case: Answer, answer: Answer, other: Answer, tolerance: float) -> None:
+    """Both kept their agents, and agree on how far adoption got."""
+    start = log_odds(case["counts"])
+    require("The total", sum(answer["totals"]), sum(case["counts"]), 0)
+    growth = (log_odds(each["totals"]) - start for each in (answer, other))
+    require("Adoption", next(growth), next(growth), tolerance)
+
+
+def nodes() -> Iterator[Row]:
+    """The map with ten times the nodes, at the same radius and step."""
+    shared = {"steps": 5, "warm_up": square_case(3000)}
+    coarse = sheep_case(DENSE) | shared
+    fine = sheep_case(DENSE, sheep().domain.size / math.sqrt(10)) | shared
+    with worker(coarse) as first, worker(fine) as second:
+        small, large = race({"coarse": first, "fine": second}).values()
+    _check_growth(fine, large, small, 0.03)
+    sizes = len(coarse["points"]), len(fine["points"])
+    each = [a["seconds"] / a["substeps"] / n for a, n in zip((small, large), sizes, strict=True)]
+    yield Row(
+        "Ten times the nodes: time for each node and internal step",
+        each[1] / each[0],
+        f"{duration(each[0])} on {sizes[0]} nodes, {duration(each[1])} on {sizes[1]}; "
+        f"{small['substeps']} and {large['substeps']} internal steps",
+        most=1.5,
+    )
+    yield Row(
+        "Ten times the nodes: set-up",
+        large["setup"] / small["setup"],
+        f"{duration(small['setup'])} and {duration(large['setup'])}",
+        most=15,
+    )
+    yield Row(
+        "Ten times the nodes: peak memory",
+        large["peak"] / small["peak"],
+        f"{small['peak'] / 1e6:.0f} and {large['peak'] / 1e6:.0f} MB, "
+        f"of which {small['idle'] / 1e6:.0f} and {large['idle'] / 1e6:.0f} MB before set-up",
+        most=11,
+    )
+
+
+def million() -> Iterator[Row]:
+    """The memory of a whole `simulate` on a million nodes."""
+    case = square_case(10**6) | {"steps": 2, "runs": 1}
+    with worker(case) as trial:
+        answer = trial()
+    require("The total", sum(answer["totals"]), sum(case["counts"]), 0)
+    yield Row(
+        "A million nodes: peak memory",
+        answer["peak"] / 1e9,
+        f"{answer['nodes']} nodes; set-up and two steps in {duration(answer['seconds'])}",
+        unit=" GB",
+        most=4,
+    )
+
+
+def _one_and_two(case: Answer, rounds: int, tolerance: float) -> tuple[Answer, Answer]:
+    if len(os.sched_getaffinity(0)) < 2:
+        raise Skipped("It needs two cores.")
+    with worker(case) as first, worker(case, ranks=2) as second:
+        one, two = race({1: first, 2: second}, rounds).values()
+    _check_growth(case, two, one, tolerance)
+    return one, two
+
+
+def _overhead(one: Answer, two: Answer) -> float:
+    """What two ranks spend beyond half of the work: messages, waiting and repeated work."""
+    return max(two["seconds"] - one["seconds"] / 2, 0.0)
+
+
+def ensemble() -> Iterator[Row]:
+    """Whole runs spread over two ranks."""
+    case = sheep_case(DENSE) | {"steps": 100, "runs": 32}
+    one, two = _one_and_two(case, rounds=3, tolerance=0)
+    yield Row(
+        "Ensemble: speed-up on two ranks",
+        one["seconds"] / two["seconds"],
+        f"{duration(one['seconds'])} and {duration(two['seconds'])} for 32 runs of 100 steps",
+        least=1.8,
+    )
+    work = one["seconds"] * (10_000 / case["runs"]) * (1000 / case["steps"])
+    seconds = work / 256 + 255 * _overhead(one, two)
+    yield Row(
+        "*Estimate*: 10,000 runs of 1000 steps, speed-up on 256 ranks",
+        work / seconds,
+        f"{work / 3600:.1f} hours on one rank, {duration(seconds)} on 256",
+    )
+
+
+def split() -> Iterator[Row]:
+    """One run on a mesh that is split over two ranks."""
+    one, two = _one_and_two(square_case(200_000) | {"steps": 4}, rounds=5, tolerance=0.01)
+    yield Row(
+        "200,000 nodes split: speed-up on two ranks",
+        one["seconds"] / two["seconds"],
+        f"{duration(one['seconds'])} and {duration(two['seconds'])} a step",
+        least=1.5,
+    )
+    # On a small mesh, the overhead is nearly all the latency of the messages.
+    small = _one_and_two(square_case(2000) | {"steps": 50}, rounds=5, tolerance=0.01)
+    latency = _overhead(*small) / small[1]["substeps"] * two["substeps"]
+    volume = max(_overhead(one, two) - latency, 0.0)
+    speed_up = {
+        p: one["seconds"] / (one["seconds"] / p + latency * math.log2(p) + volume * 2 * (p - 1) / p)
+        for p in (4, 16, 64)
+    }
+    yield Row(
+        "*Estimate*: that mesh, speed-up on 16 ranks",
+        speed_up[16],
+        f"{speed_up[4]:.1f}× on 4, {speed_up[64]:.1f}× on 64; from latency {duration(latency)} "
+        f"and other overhead {duration(volume)} a step",
+    )

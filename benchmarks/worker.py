@@ -1,0 +1,72 @@
+"""dkfem in processes of its own, to measure memory and to run on several ranks."""
+
+from mpi4py import MPI  # isort: skip
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import dkfem
+from benchmarks.cases import Clock, adoption
+from benchmarks.contest import Answer, Trial
+from benchmarks.peers import exchange
+
+WORLD = MPI.COMM_WORLD
+
+
+def peak_bytes() -> float:
+    # Not getrusage, whose peak includes that of the parent process.
+    return 1024 * float(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def steps(case: Answer) -> Trial:
+    """Steps of one run, on a mesh that is split over the ranks."""
+    if "warm_up" in case:  # so that loading libraries and kernels does not count as set-up
+        Clock(adoption(case["warm_up"]), "hybrid", 1, comm=WORLD)()
+    idle, started = peak_bytes(), time.perf_counter()
+    clock = Clock(adoption(case), "hybrid", case["steps"], comm=WORLD)
+    facts = {"setup": time.perf_counter() - started, "substeps": int(clock.stepper.substeps)}
+    return lambda: {**clock(), **facts, "idle": idle, "peak": peak_bytes()}
+
+
+def runs(case: Answer) -> Trial:
+    """Whole calls of `simulate`."""
+    model = adoption(case)
+    end = case["steps"] * case["dt"]
+
+    def trial() -> Answer:
+        started = time.perf_counter()
+        result = dkfem.simulate(model, end=end, save_every=end, runs=case["runs"], seed=1)
+        return {
+            "seconds": time.perf_counter() - started,
+            "totals": result.dataset["totals"].values[-1, -1].tolist(),
+            "nodes": len(model.domain.points),
+            "peak": peak_bytes(),
+        }
+
+    return trial
+
+
+def my_turn() -> bool:
+    """Wait for the next request. Asleep, since a rank that waits in MPI takes a whole core."""
+    asked = WORLD.rank == 0 and bool(sys.stdin.readline())
+    request = WORLD.Ibarrier()
+    while not request.Test():
+        time.sleep(0.01)
+    return WORLD.bcast(asked)
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", dkfem.DkfemWarning)
+    case = exchange.case()
+    trial = None
+    while my_turn():
+        trial = trial or (runs if "runs" in case else steps)(case)
+        answer = trial()
+        if WORLD.rank == 0:
+            exchange.reply(answer)
+
+
+if __name__ == "__main__":
+    main()
