@@ -4,6 +4,7 @@ from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx li
 
 import ctypes
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -35,6 +36,24 @@ class Space:
         self.owned = self.functions.dofmap.index_map.size_local
         self._places = np.argsort(np.concatenate(comm.allgather(self.nodes[: self.owned])))
         self._vectors: dict[int, la.Vector] = {}
+        self._on_boundary = np.isin(self.nodes, domain.boundary_facets)
+
+    @cached_property
+    def boundary(self) -> Ints:
+        """This rank's part of the boundary, as rows of a cell and one of its facets."""
+        topology = self.mesh.topology
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        facets = mesh.exterior_facet_indices(topology)
+        pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
+        pairs = np.array(pairs, np.int32).reshape(-1, 2)
+        if topology.dim == 1:  # there DOLFINx takes a seam between ranks for an end of the line
+            return pairs[self._on_boundary[self.dofs[pairs[:, 0], pairs[:, 1]]]]
+        return pairs
+
+    @cached_property
+    def ds(self) -> ufl.Measure:
+        """The measure of the boundary."""
+        return ufl.Measure("ds", self.mesh, 1, subdomain_data=[(1, self.boundary.ravel())])
 
     def _columns(self, values: Floats) -> tuple[la.Vector, Floats]:
         """A ghosted vector with a block for each node, and a view of it shaped like `values`."""
@@ -104,12 +123,14 @@ class BatchForm:
         geometry = space.mesh.geometry
         corners = geometry.x[geometry.dofmaps[0]].reshape(len(gather), -1)
 
+        cells = np.column_stack([np.arange(len(gather)), np.zeros(len(gather))]).astype(np.int32)
         self._integrals = []
         for kind in (fem.IntegralType.cell, fem.IntegralType.exterior_facet):
             first, last = compiled.form_integral_offsets[kind.value : kind.value + 2]
             for integral in compiled.form_integrals[first:last]:
                 address = self._form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64)
-                tables = (_entities(space.mesh, kind), gather, corners, space.dofs)
+                entities = cells if kind == fem.IntegralType.cell else space.boundary
+                tables = (entities, gather, corners, space.dofs)
                 self._integrals.append((_ElementKernel(int(address)), *tables))
 
     def assemble(self, *coefficients: Floats) -> Floats:
@@ -120,17 +141,6 @@ class BatchForm:
         for integral in self._integrals:
             _assemble(*integral, np.ascontiguousarray(values), np.array(constants), out)
         return out
-
-
-def _entities(grid: mesh.Mesh, kind: fem.IntegralType) -> Ints:
-    """What an integral runs over, as rows of a cell and one of its facets."""
-    topology = grid.topology
-    if kind == fem.IntegralType.cell:
-        cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-        return np.column_stack([cells, np.zeros_like(cells)])
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    facets = mesh.exterior_facet_indices(topology)
-    return np.array(fem.compute_integration_domains(kind, topology, facets)).reshape(-1, 2)
 
 
 @kernel

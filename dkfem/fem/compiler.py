@@ -13,8 +13,7 @@ import shlex
 import shutil
 import sysconfig
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 import cffi
@@ -26,43 +25,42 @@ from dkfem.errors import DkfemError
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """`dolfinx.fem.form`, with a `DkfemError` on all ranks of the mesh if any cannot compile."""
-    compiled, problem = None, ""
-    with _locked_cache() as cache:
+    problem = ""
+    with ExitStack() as lock, ExitStack() as scratch:
+        cache = _lock_cache(lock) or Path(scratch.enter_context(tempfile.TemporaryDirectory()))
         try:
             try:
-                compiled = _compile(form, cache)
+                _compile(form, cache)
             except ImportError:  # a damaged library in the cache
                 _discard(cache, finished=True)
-                compiled = _compile(form, cache)
+                _compile(form, cache)
         except (cffi.VerificationError, ImportError, OSError) as error:
             problem = _explain(error, cache)
-    for message in form.ufl_domain().ufl_cargo().comm.allgather(problem):
-        if message:
-            raise DkfemError(message)
-    assert compiled is not None
-    return compiled
+        lock.close()  # the rest is collective, and other ranks may be waiting for the lock
+        for message in form.ufl_domain().ufl_cargo().comm.allgather(problem):
+            if message:
+                raise DkfemError(message)
+        return fem.form(form, jit_options={"cache_dir": cache}, jit_comm=MPI.COMM_SELF)
 
 
-def _compile(form: ufl.Form, cache: Path) -> fem.Form:
+def _compile(form: ufl.Form, cache: Path) -> None:
     _discard(cache, finished=False)
     handlers = logging.root.handlers.copy()  # FFCx swaps them, and back only on success
     try:
-        return fem.form(form, jit_options={"cache_dir": cache}, jit_comm=MPI.COMM_SELF)
+        fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": cache})
     finally:
         logging.root.handlers = handlers
 
 
-@contextmanager
-def _locked_cache() -> Iterator[Path]:
-    """The cache folder, for this process alone. A temporary one where it cannot be locked."""
-    with ExitStack() as stack:
-        cache = jit.get_options()["cache_dir"] / "dkfem"
-        try:
-            cache.mkdir(parents=True, exist_ok=True)
-            fcntl.flock(stack.enter_context(open(cache / "lock", "a")), fcntl.LOCK_EX)
-        except OSError:
-            cache = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        yield cache
+def _lock_cache(lock: ExitStack) -> Path | None:
+    """The cache folder, for this process alone until `lock` closes. None if that cannot be had."""
+    cache = jit.get_options()["cache_dir"] / "dkfem"
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        fcntl.flock(lock.enter_context((cache / "lock").open("a")), fcntl.LOCK_EX)
+    except OSError:
+        return None
+    return cache
 
 
 def _discard(cache: Path, *, finished: bool) -> None:

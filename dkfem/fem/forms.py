@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl import dot, ds, dx, grad, sqrt
+from ufl import dot, dx, grad, sqrt
 from ufl.core.expr import Expr
 
 from dkfem.arrays import Floats
@@ -41,7 +41,7 @@ def drift(rho: Expr, potential: Expr, w: Expr) -> ufl.Form:
     return rho * dot(grad(potential), grad(w)) * dx
 
 
-def boundary_drift(rho: Expr, potential: Expr, w: Expr) -> ufl.Form:
+def boundary_drift(rho: Expr, potential: Expr, w: Expr, ds: ufl.Measure) -> ufl.Form:
     """−∮ ρ ∇V·n w, which the condition ∇ρ·n = 0 leaves open."""
     return -rho * dot(grad(potential), _normal(w)) * w * ds
 
@@ -51,7 +51,7 @@ def diffusion_noise(rho: Expr, sigma: Expr, dw: Expr, w: Expr) -> ufl.Form:
     return -sigma * sqrt(abs(rho)) * dot(dw, grad(w)) * dx(degree=_ROOT_DEGREE)
 
 
-def boundary_noise(rho: Expr, sigma: Expr, dw: Expr, w: Expr) -> ufl.Form:
+def boundary_noise(rho: Expr, sigma: Expr, dw: Expr, w: Expr, ds: ufl.Measure) -> ufl.Form:
     """σ ∮ √ρ ΔW·n w, which the condition ∇ρ·n = 0 leaves open."""
     return sigma * sqrt(abs(rho)) * dot(dw, _normal(w)) * w * ds(degree=_ROOT_DEGREE)
 

@@ -4,7 +4,8 @@ from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx li
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem, graph, mesh
+import ufl
+from dolfinx import common, cpp, fem, graph, mesh
 
 from dkfem.arrays import Ints
 from dkfem.domain import Domain
@@ -21,13 +22,8 @@ def function_space(domain: Domain, comm: MPI.Intracomm) -> tuple[fem.FunctionSpa
     element = basix.ufl.element(
         "Lagrange", _CELL_NAMES[domain.dimension], 1, shape=(domain.dimension,)
     )
-    cells = domain.cells[local_cells(domain, comm)].astype(np.int64)
-    points = np.array_split(domain.points, comm.size)[comm.rank].copy()
-
-    def stay(*_: object) -> object:
-        return graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))._cpp_object
-
-    grid = mesh.create_mesh(comm, cells, element, points, stay if comm.size > 1 else None)
+    build = _whole_mesh if comm.size == 1 else _split_mesh
+    grid = build(domain, comm, ufl.Mesh(element))
     space = fem.functionspace(grid, ("Lagrange", 1))
     index_map = space.dofmap.index_map
     nodes = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
@@ -35,15 +31,30 @@ def function_space(domain: Domain, comm: MPI.Intracomm) -> tuple[fem.FunctionSpa
     return space, nodes
 
 
-def local_cells(domain: Domain, comm: MPI.Intracomm) -> Ints:
-    """This rank's cells: an equal piece of the domain's space-filling curve."""
-    count = len(domain.cells)
-    if comm.size == 1:
-        return np.arange(count)
-    if comm.size > count:
+def _whole_mesh(domain: Domain, comm: MPI.Intracomm, shape: ufl.Mesh) -> mesh.Mesh:
+    """The arrays as they are. `create_mesh` would reorder them, which is most of its cost."""
+    kind = mesh.to_type(_CELL_NAMES[domain.dimension])
+    nodes, cells = np.arange(len(domain.points)), domain.cells.copy()
+    node_map, cell_map = common.IndexMap(comm, len(nodes)), common.IndexMap(comm, len(cells))
+    corners = graph.adjacencylist(cells)._cpp_object
+    topology = cpp.mesh.Topology(kind, node_map, cell_map, corners, np.arange(len(cells)))
+    element = fem.coordinate_element(kind, 1)
+    geometry = mesh.create_geometry(node_map, cells, element, domain.points.copy(), nodes)
+    return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), shape)
+
+
+def _split_mesh(domain: Domain, comm: MPI.Intracomm, shape: ufl.Mesh) -> mesh.Mesh:
+    """Each rank gets an equal stretch of cells along the domain's space-filling curve."""
+    if comm.size > len(domain.cells):
         raise DkfemError(
-            f"The mesh has {count} cells, too few to split over {comm.size} ranks. "
+            f"The mesh has {len(domain.cells)} cells, too few to split over {comm.size} ranks. "
             "Use fewer ranks or a finer mesh."
         )
     position = np.argsort(domain.ordering)[domain.cells].min(axis=1)
-    return np.array_split(np.argsort(position, kind="stable"), comm.size)[comm.rank]
+    own = np.array_split(np.argsort(position, kind="stable"), comm.size)[comm.rank]
+    points = np.array_split(domain.points, comm.size)[comm.rank].copy()
+
+    def stay(*_: object) -> object:
+        return graph.adjacencylist(np.full((len(own), 1), comm.rank, np.int32))._cpp_object
+
+    return mesh.create_mesh(comm, domain.cells[own].astype(np.int64), shape, points, stay)

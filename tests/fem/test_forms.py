@@ -38,8 +38,10 @@ def test_a_batch_equals_dolfinx_run_by_run(dimension):
     rho, potential = fem.Function(space.functions), fem.Function(space.functions)
     dw = fem.Function(fem.functionspace(space.mesh, ("DG", 1, (dimension,))))
     w, sigma = ufl.TestFunction(space.functions), fem.Constant(space.mesh, 0.7)
-    form = forms.diffusion_noise(rho, sigma, dw, w) + forms.boundary_noise(rho, sigma, dw, w)
-    form += forms.boundary_drift(rho, potential, w)
+    form = forms.diffusion_noise(rho, sigma, dw, w) + forms.boundary_noise(
+        rho, sigma, dw, w, space.ds
+    )
+    form += forms.boundary_drift(rho, potential, w, space.ds)
     blocks = dw.function_space.dofmap.list[:, :, None] * dimension + np.arange(dimension)
     layouts = {dw: blocks.reshape(len(blocks), -1), potential: space.dofs, rho: space.dofs}
     values = [np.random.default_rng(k).random((3, f.x.array.size)) for k, f in enumerate(layouts)]

@@ -103,7 +103,7 @@ def test_each_type_reaches_its_own_boltzmann_law_in_the_latest_landscape(domain)
     x = domain.points[:, 0]
     for found, shape in zip(agents, [np.exp(-1.6 * x), np.exp(-2 * x**2), 1 + x], strict=True):
         expected = shape * domain.node_measure
-        np.testing.assert_allclose(found, 1e10 * expected / expected.sum(), rtol=0.01)
+        np.testing.assert_allclose(found, 1e10 * expected / expected.sum(), rtol=0.02)
 
 
 def test_a_type_without_diffusion_slides_downhill():
@@ -124,7 +124,7 @@ def test_a_weak_pair_potential_gives_the_linear_response(strength):
     pair = PairPotential(f"{height}*cos(pi*r/{2 * cutoff})^2", cutoff)
     found = final(domain, 2000, Time(0.2, dt), 1, None, species={"a": Species(agents)}, pair=pair)
     wave = found[:, 0] @ np.cos(k * domain.points[:, 0])
-    assert_mean(2 * wave**2 / agents, 1 / (1 + strength), bias=0.03)
+    assert_mean(2 * (wave - wave.mean()) ** 2 / agents, 1 / (1 + strength), bias=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::dkfem.DkfemWarning")

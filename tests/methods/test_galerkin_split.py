@@ -3,6 +3,7 @@
 from mpi4py import MPI  # isort: skip
 
 import sys
+import traceback
 
 import numpy as np
 
@@ -60,9 +61,13 @@ def compare_with_one_rank(comm):
 def test_a_split_mesh_gives_the_same_runs_and_statistics():
     from support import mpirun
 
-    done = mpirun(2, sys.executable, "-m", "mpi4py", __file__, timeout=300)
+    done = mpirun(2, sys.executable, __file__, timeout=300)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
 if __name__ == "__main__":
-    compare_with_one_rank(MPI.COMM_WORLD)
+    try:
+        compare_with_one_rank(MPI.COMM_WORLD)
+    except Exception:
+        traceback.print_exc()
+        MPI.COMM_WORLD.Abort(1)

@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
+from ufl.core.expr import Expr
 
 from dkfem.arrays import Floats
 from dkfem.fem import forms
@@ -38,13 +39,12 @@ class ExplicitMotion:
             dw: components.reshape(len(components), -1),
         }
 
-        is_open = model.galerkin.boundary == "paper"
         form = forms.mass(rho, w) + forms.diffusion_noise(clipped, self._sigma, dw, w)
-        if is_open and not noise.spectral:  # the modes vanish on the boundary
-            form += forms.boundary_noise(clipped, self._sigma, dw, w)
+        if model.galerkin.boundary == "paper" and not noise.spectral:  # modes vanish there
+            form += forms.boundary_noise(clipped, self._sigma, dw, w, space.ds)
         if self._pair is not None:
             step = fem.Constant(space.mesh, dt)
-            form -= step * _drift(clipped, energy, w, is_open)
+            form -= step * _drift(model, space, clipped, energy, w)
             layouts[energy] = space.dofs
         self._form = BatchForm(space, form, layouts)
 
@@ -73,7 +73,7 @@ class ImplicitMotion:
         self._diffusivity = fem.Constant(space.mesh, 0.0)
         self._potential = fem.Function(space.functions)
         rho, w = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-        drift = _drift(rho, self._potential, w, model.galerkin.boundary == "paper")
+        drift = _drift(model, space, rho, self._potential, w)
         operator = self._diffusivity * forms.stiffness(rho, w) + drift
         self._form = compile_form(forms.mass(rho, w) + fem.Constant(space.mesh, dt) * operator)
 
@@ -106,6 +106,8 @@ class ImplicitMotion:
         return density
 
 
-def _drift(rho: fem.Function, potential: fem.Function, w: ufl.Argument, is_open: bool) -> ufl.Form:
-    inside = forms.drift(rho, potential, w)
-    return inside + forms.boundary_drift(rho, potential, w) if is_open else inside
+def _drift(model: Model, space: Space, rho: Expr, potential: Expr, w: Expr) -> ufl.Form:
+    form = forms.drift(rho, potential, w)
+    if model.galerkin.boundary == "paper":
+        form += forms.boundary_drift(rho, potential, w, space.ds)
+    return form
