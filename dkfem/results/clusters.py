@@ -24,9 +24,10 @@ def _count_groups(cells: Ints, chosen: Array) -> Ints:
         groups[row] = np.count_nonzero(chosen[row])
         for cell in range(cells.shape[0]):
             joined = -1
-            for node in cells[cell]:
+            for corner in range(cells.shape[1]):
+                node = cells[cell, corner]
                 if chosen[row, node]:
-                    root = _root(parent, np.int64(node))
+                    root = _root(parent, int(node))
                     if joined < 0:
                         joined = root
                     elif root != joined:

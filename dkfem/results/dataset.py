@@ -128,7 +128,7 @@ def build_dataset(model: Model, state: Mapping[str, Array], steps_per_bin: int) 
     }
     variables = {
         "totals": (("run", "time", "species"), _cut(state["totals"][order], recorded)),
-        **_densities(model, state, saved.max()),
+        **_densities(model, state, int(saved.max())),
         "node_measure": ("node", domain.node_measure),
         "points": (("node", "axis"), domain.points),
         "cells": (("cell", "corner"), domain.cells),

@@ -65,6 +65,9 @@ def write_animation(
     # One palette for all frames, or their colours flicker.
     samples = np.vstack([np.asarray(frames[k])[::2, ::2] for k in evenly(len(frames), 4)])
     palette = Image.fromarray(samples).quantize(255, Image.Quantize.MAXCOVERAGE)
+    colours = np.reshape(palette.getpalette() or [], (-1, 3))
+    colours[colours.min(axis=1) >= 248] = 255  # the paper stays white
+    palette.putpalette(colours.ravel().tolist())
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     each = int(np.clip(1000 * _SECONDS / len(frames), 40, 400))
     durations = [each] * len(rest) + [_LAST_FRAME_MS]

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
@@ -53,9 +54,12 @@ def plot_arrival(
     """A map of one statistic of the arrival time, or on a line its profile."""
     values = nodal_field(dataset, quantity, species)
     inches = min(WIDTH - 1.6, 6 / view.aspect) if view else WIDTH
-    figure = Picture(WIDTH, max(inches * view.aspect + 0.9, 2.4) if view else 3.8)
+    figure = Picture(WIDTH, max(inches * view.aspect + 1.0, 2.4) if view else 3.8)
     axes, name = figure.add_subplot(), shortened(names(dataset, "species")[species])
     title, end = f"Arrival of {name}", literal(moment(dataset, float(dataset["time"][-1])))
+    if share := dataset.attrs.get("arrival_share"):
+        title += f" (a share of {100 * share:g}%)"
+    scale: Axis
     if view is None:
         spread = nodal_field(dataset, "arrival_std", species) if quantity == "arrival" else None
         draw_profile(axes, dataset, species, values, spread)
@@ -64,8 +68,8 @@ def plot_arrival(
     else:
         known = values[np.isfinite(values)]
         low, high = dataset["time"].values[[0, -1]] if quantity == "arrival" else (0, 1)
-        if quantity != "arrival_reached" and len(known) and known.max() > low:
-            high = known.max()
+        if quantity == "arrival_std" or (quantity == "arrival" and len(known) == len(values)):
+            high = known.max(initial=low)
         norm = Normalize(low, high if high > low else low + 1)
         colours = colormaps["magma_r" if quantity == "arrival" else "viridis"]
         colours = ListedColormap(colours(np.linspace(0.04, 0.92, 256)))
@@ -88,8 +92,7 @@ def plot_arrival(
         title += f", at {literal(view.caption)}" * bool(view.caption)
         if len(known) < len(values):
             key = Patch(facecolor=EMPTY, edgecolor="0.15", lw=0.5, label=f"not by {end}")
-            corner = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-            axes.legend(handles=[key], fontsize=SMALL, frameon=False, **corner)
+            figure.legend(handles=[key], fontsize=SMALL, frameon=False, loc="outside lower right")
     if quantity == "arrival":
         label_times(scale, dataset, "arrival time")
     elif quantity == "arrival_std":

@@ -40,8 +40,8 @@ class Graticule:
             return
         # The frame may reach off the Earth, where pyproj gives infinities and Domain an error.
         transformer = Transformer.from_crs("OGC:CRS84", crs, always_xy=True)
-        frame = np.meshgrid(*np.linspace(low, high, 21).T)
-        lon, lat = transformer.transform(*(c.ravel() for c in frame), direction="INVERSE")
+        x, y = np.meshgrid(*np.linspace(low, high, 21).T)
+        lon, lat = transformer.transform(x.ravel(), y.ravel(), direction="INVERSE")
         lon, lat = lon[np.isfinite(lon + lat)], lat[np.isfinite(lon + lat)]
         if not len(lon):
             return
@@ -53,7 +53,8 @@ class Graticule:
             steps = [1, 3, 6, 10] if np.ptp(spans[axis]) > 100 else [1, 2, 5, 10]
             along = np.linspace(*spans[1 - axis], 200)
             for value in MaxNLocator(7, steps=steps).tick_values(*spans[axis]):
-                lonlat = [np.full_like(along, value), along][:: -1 if axis else 1]
+                fixed = np.full_like(along, value)
+                lonlat = (along, fixed) if axis else (fixed, along)
                 line = np.column_stack(transformer.transform(*lonlat))
                 line[~np.isfinite(line)] = np.nan
                 jumps = np.abs(np.diff(line, axis=0)).max(axis=1) > (high - low).max() / 4

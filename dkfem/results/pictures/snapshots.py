@@ -43,10 +43,10 @@ class Scene:
         peaks = [self._values(slot) for slot in slots]
         if view is None and quantity == "density":
             peaks = [p + self._values(k, "density_std") for p, k in zip(peaks, slots, strict=True)]
-        highest = top = max(peak.max() for peak in peaks)
+        highest = top = float(max(peak.max() for peak in peaks))
         if view is not None:
             # A few crowded nodes, as at a point source, must not leave all the rest dark.
-            top = max(np.quantile(peak, 0.995) for peak in peaks) or highest
+            top = float(max(np.quantile(peak, 0.995) for peak in peaks)) or highest
             top = highest if highest < 1.2 * top else top
         self._norm, self._clipped = Normalize(0, top if top > 0 else 1), highest > top
 

@@ -23,8 +23,8 @@ EMPTY = "0.88"
 """The colour of land that has no value."""
 
 
-def _plane(domain: Domain, plane: Any) -> tuple[int, float]:
-    """The normal axis and position of a plane; by default, across the middle of the thinnest."""
+def _plane(domain: Domain, plane: Any) -> tuple[int, float, float]:
+    """A plane's normal axis, position and offset; by default, it halves the thinnest axis."""
     axis, level = plane if isinstance(plane, tuple | list) and len(plane) == 2 else (plane, None)
     if axis not in (None, "x", "y", "z"):
         raise DkfemError(f"There is no plane {plane!r}. Give one like 'z' or ('z', 0.5).")
@@ -41,13 +41,15 @@ def _plane(domain: Domain, plane: Any) -> tuple[int, float]:
             f"The plane {axis} = {level!r} misses the domain. "
             f"Give a position in it, from {low.min():g} to {high.max():g}."
         )
-    return normal, float(level)
+    # Just off the plane, on a side that has cells, since facets that lie in it have no outline.
+    nudge = 1e-5 * domain.size
+    has_cells_above = ((low <= level) & (level + nudge < high)).any()
+    return normal, float(level), nudge if has_cells_above else -nudge
 
 
 def _section(triangles: Floats, normal: int, level: float) -> Floats:
     """The segments in which a plane cuts triangles (triangle, corner, axis)."""
-    heights = triangles[..., normal]
-    above = heights > level if level < heights.max() else heights >= level
+    above = triangles[..., normal] > level
     triangle, corner = np.nonzero(above != np.roll(above, -1, axis=1))
     start, end = triangles[triangle, corner], triangles[triangle, (corner + 1) % 3]
     part = (level - start[:, normal]) / (end - start)[:, normal]
@@ -59,13 +61,14 @@ class MapView:
 
     def __init__(self, domain: Domain, plane: Any = None) -> None:
         self.domain, self._shown, self.caption = domain, [0, 1], ""
-        self._plane = _plane(domain, plane) if domain.dimension == 3 else None
+        self._plane: tuple[int, float] | None = None
         coast = domain.points[domain.boundary_facets]
-        if self._plane:
-            normal, level = self._plane
+        if domain.dimension == 3:
+            normal, level, nudge = _plane(domain, plane)
+            self._plane = normal, level + nudge
             self._shown = [axis for axis in range(3) if axis != normal]
             self.caption = f"{'xyz'[normal]} = {level:.4g} {domain.unit or ''}".strip()
-            coast = _section(coast, normal, level)
+            coast = _section(coast, *self._plane)
         self._coast = coast[..., self._shown]
         points = domain.points[:, self._shown]
         margin = 0.015 * np.ptp(points, axis=0).max()
