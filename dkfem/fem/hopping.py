@@ -23,7 +23,7 @@ from dkfem.domain import Domain
 from dkfem.fem.partition import Partition
 from dkfem.fem.solver import Solver
 from dkfem.fem.weights import hop_weights
-from dkfem.jit import kernel
+from dkfem.jit import inline, kernel
 
 _MOST_HOPS = 2.0
 _STIFF_SHARE = 0.05  # of the domain's measure, so that a few tiny cells do not set the step
@@ -56,6 +56,18 @@ class Graph(NamedTuple):
         return np.repeat(np.arange(len(self.pointers) - 1, dtype=np.uint32), np.diff(self.pointers))
 
 
+@inline
+def hop_speed(rise: float, diffusivity: float) -> float:
+    """D B(rise/D). Without diffusion it is the fall, if there is one."""
+    return diffusivity if rise == 0.0 else rise / math.expm1(rise / diffusivity)
+
+
+@inline
+def implicitness(total: float) -> float:
+    """θ at a node whose agents expect `total` hops."""
+    return 1.0 - 1.0 / max(total, _MOST_HOPS)
+
+
 @kernel
 def _fill_hops(
     graph: Graph,
@@ -65,6 +77,7 @@ def _fill_hops(
     own_energy: Floats,
     hops: Floats,
     total: Floats,
+    theta: Floats,
 ) -> None:
     for i in range(len(total)):
         total[i] = 0.0
@@ -72,9 +85,9 @@ def _fill_hops(
             rise = potential[graph.neighbours[entry]] - potential[i]
             if len(own_energy):
                 rise -= own_energy[entry]
-            speed = diffusivity if rise == 0.0 else rise / math.expm1(rise / diffusivity)
-            hops[entry] = duration * graph.conductance[entry] * speed
+            hops[entry] = duration * graph.conductance[entry] * hop_speed(rise, diffusivity)
             total[i] += hops[entry]
+        theta[i] = implicitness(total[i])
 
 
 class Hopping:
@@ -82,7 +95,7 @@ class Hopping:
 
     def __init__(self, graph: Graph, partition: Partition, diffusivity: float, rtol: float) -> None:
         self.graph, self._partition = graph, partition
-        self._diffusivity, self._rtol = diffusivity, rtol
+        self.diffusivity, self._rtol = diffusivity, rtol
         self.hops = np.zeros(len(graph.neighbours))
         """τ qᵢⱼ for each entry of the graph."""
         self.total = np.zeros(partition.size)
@@ -96,8 +109,9 @@ class Hopping:
     def set(self, duration: float, potential: Floats, own_energy: Floats | None = None) -> None:
         """Compute the rates. `own_energy` is the hopping agent's own part of Vⱼ − Vᵢ."""
         own = np.empty(0) if own_energy is None else own_energy
-        _fill_hops(self.graph, self._diffusivity, duration, potential, own, self.hops, self.total)
-        np.subtract(1.0, 1.0 / np.maximum(self.total, _MOST_HOPS), out=self.theta)
+        rates = self.hops, self.total, self.theta
+        _fill_hops(self.graph, self.diffusivity, duration, potential, own, *rates)
+        self.duration, self.potential = duration, potential
         self.version += 1
 
     def substeps(self, measure: Floats) -> int:

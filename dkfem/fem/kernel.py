@@ -4,8 +4,6 @@ A short range is stored as a matrix. A long one goes through a regular grid, so 
 each node stays bounded as the mesh is refined.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse
 
@@ -21,7 +19,7 @@ type Kernel = MatrixKernel | GridKernel
 
 # By dimension. Ranges are in units of the mesh size.
 _BALL_ON_GRID_FROM = {1: 12.0, 2: 4.0, 3: 3.0}
-_GRID_STEPS_IN_RADIUS = {1: 12, 2: 6, 3: 4}
+_GRID_STEPS_IN_RADIUS = {1: (12, 48), 2: (6, 12), 3: (4, 6)}  # the fewest and the most
 _SPREAD_CELLS_UP_TO = {1: 12, 2: 8, 3: 4}  # with larger cells, nodes alias with the grid
 _PAIR_ON_GRID_FROM = {1: 64.0, 2: 8.0, 3: 4.5}
 
@@ -42,7 +40,7 @@ def ball_kernel(domain: Domain, radius: float) -> Kernel:
     """The chance that an agent at node i is within `radius` of one at node j."""
     d = domain.dimension
     radius = _beyond_domain(domain, radius)
-    steps = _GRID_STEPS_IN_RADIUS[d]
+    steps = int(np.clip(0.7 * radius / domain.size, *_GRID_STEPS_IN_RADIUS[d]))
     spacing = radius / steps
     if radius < _BALL_ON_GRID_FROM[d] * domain.size or _too_many(domain, spacing):
         return ball_matrix(domain, radius)
@@ -58,31 +56,32 @@ def _too_many(domain: Domain, spacing: float) -> bool:
     return grid_points(domain, spacing) > max(16 * len(domain.points), 1e4)
 
 
+def pair_energy(domain: Domain, pair: PairPotential, r: Floats) -> Floats:
+    """u(r) between nodes. Agents that share a node are not at one point, so where u is singular
+    they count as half a cell apart.
+    """
+    with np.errstate(all="ignore"):
+        u = pair.energy(r)
+    return np.where(np.isfinite(u), u, pair.energy(0.5 * min(domain.size, pair.cutoff)))
+
+
 @per_domain
 def pair_kernel(domain: Domain, pair: PairPotential) -> Kernel:
     """The energy u(|xᵢ − xⱼ|) of two agents at nodes i and j."""
     d, h = domain.dimension, domain.size
-    cutoff = min(pair.cutoff, _beyond_domain(domain, np.inf))
-
-    def energy(r: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            # Agents that share a node are not at one point: a singular u needs their distance.
-            contact = pair.energy(np.array([0.0, min(0.5 * h, 0.5 * cutoff)]))
-            u = np.where(r > 0, pair.energy(np.minimum(r, cutoff)), contact[0])
-        return np.where(r < cutoff, np.where(np.isfinite(u), u, contact[1]), 0.0)
-
+    cutoff = _beyond_domain(domain, pair.cutoff)
     if cutoff < _PAIR_ON_GRID_FROM[d] * h or _too_many(domain, h):
-        return _pair_matrix(domain, cutoff, energy)
-    stencil = energy(h * stencil_offsets(2 * int(cutoff / h) + 3, d))
+        return _pair_matrix(domain, pair)
+    stencil = pair_energy(domain, pair, h * stencil_offsets(2 * int(cutoff / h) + 3, d))
     # Going to the grid and back blurs by h²/3 along each axis; sharpen by as much.
     stencil = stencil - sum(np.diff(stencil, 2, axis, 0.0, 0.0) for axis in range(d)) / 6
     return GridKernel.over(domain, h, stencil, spread_above=np.inf, fourier=True)
 
 
-def _pair_matrix(domain: Domain, cutoff: float, energy: Callable[[Floats], Floats]) -> MatrixKernel:
+def _pair_matrix(domain: Domain, pair: PairPotential) -> MatrixKernel:
     from scipy.spatial import KDTree
 
-    points = domain.points
+    points, cutoff = domain.points, pair.cutoff
     tree = KDTree(points)
     probes = points[:: max(1, len(points) // 500)]
     entries = tree.query_ball_point(probes, cutoff, return_length=True).mean() * len(points)
@@ -93,5 +92,5 @@ def _pair_matrix(domain: Domain, cutoff: float, energy: Callable[[Floats], Float
         "Shorten the cut-off or use a more even mesh",
     )
     near = tree.sparse_distance_matrix(tree, cutoff, output_type="ndarray")
-    shape = (len(points), len(points))
-    return MatrixKernel(scipy.sparse.csr_array((energy(near["v"]), (near["i"], near["j"])), shape))
+    energy, shape = pair_energy(domain, pair, near["v"]), (len(points), len(points))
+    return MatrixKernel(scipy.sparse.csr_array((energy, (near["i"], near["j"])), shape))

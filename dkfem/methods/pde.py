@@ -78,7 +78,9 @@ class Pde:
             rates.halo.fetch(values)
             return rates.kernels[r].apply(values[None])[0]
 
-        partners = {r: rule.triggers[0] for r, rule in enumerate(rates.rules) if rule.changes_partner}
+        partners = {
+            r: rule.triggers[0] for r, rule in enumerate(rates.rules) if rule.changes_partner
+        }
         attempts, change, tried = np.zeros_like(counts), np.zeros_like(counts), {}
         for r, partner in partners.items():
             events[r] = _ratio(events[r], near(r, counts[partner]))

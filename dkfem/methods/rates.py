@@ -38,7 +38,7 @@ class Rates:
 
         measure = model.domain.node_measure[partition.order]
         self.sources = []
-        """For each source, the mean number of events at each node in half a step, and its change."""
+        """For each source, the mean events at each node in half a step, and their change."""
         for rule in (rule for rule in active if rule.actor == NONE):
             field = self._field(rule)
             mean = rule.rate * dt / 2 * measure * (1.0 if field is None else field)

@@ -15,6 +15,7 @@ from dkfem.fem.hopping import Graph, Hopping
 from dkfem.fem.kernel_matrix import occupied
 from dkfem.fem.partition import Partition
 from dkfem.jit import inline, kernel
+from dkfem.methods.hybrid.loners import Loners
 from dkfem.random import State, binomial, bits
 
 _ONE_BY_ONE = 48  # agents up to which deciding each is quicker than a binomial
@@ -156,8 +157,8 @@ def _move(
 class SparseStep:
     """Moves every agent that is left in `counts`."""
 
-    def __init__(self, hopping: Hopping, partition: Partition) -> None:
-        self._hopping, self._partition = hopping, partition
+    def __init__(self, hopping: Hopping, partition: Partition, loners: Loners | None) -> None:
+        self._hopping, self._partition, self._loners = hopping, partition, loners
         nodes = np.zeros((partition.size, 4), np.uint32)
         slots = np.zeros((len(hopping.hops), 3), np.uint32)
         self._tables = _Tables(nodes, slots, hopping.hops, hopping.total, hopping.theta)
@@ -172,7 +173,10 @@ class SparseStep:
             self._version = self._hopping.version
         if partition.split:
             counts[..., : partition.lo] = counts[..., partition.hi :] = 0
+        moved = self._loners and self._loners.take(counts, rows, self._hopping, states)
         _move(counts, rows, self._tables, partition.lo, partition.hi, states, self._work)
+        if moved is not None:
+            counts += moved
         if partition.split:
             arrived = partition.send(_strays(counts, partition.lo, partition.hi), 2)
             np.add.at(counts, tuple(arrived.T[:3]), arrived[:, 3])

@@ -10,6 +10,7 @@ from dkfem.arrays import Array, Ints
 from dkfem.fem.partition import Partition
 from dkfem.jit import kernel
 from dkfem.methods.hybrid.dense import DenseStep
+from dkfem.methods.hybrid.loners import Loners
 from dkfem.methods.hybrid.reactions import Reactions
 from dkfem.methods.hybrid.rounding import Rounding
 from dkfem.methods.hybrid.sparse import SparseStep
@@ -42,15 +43,16 @@ class Hybrid:
         self._partition = partition = Partition(model.domain, comm)
         self.nodes = partition.order[partition.owned]
         entries = len(model.names) * partition.size
-        self.batch = 1 if model.pair is not None else max(1, _BATCH_ENTRIES // entries)
+        self.batch = max(1, _BATCH_ENTRIES // entries)
         self._reactions = Reactions(model, model.time.dt, partition)
         self._transport = Transport(model, model.time, partition, whole=True, rtol=_TOLERANCE)
         self.substeps = self._transport.substeps
         self._rounding = Rounding(model.domain, partition)
+        loners = model.pair and Loners(model.domain, model.pair, partition)
         self._motion = {
             group: (
                 DenseStep(group.hopping, partition, self._transport.halo),
-                SparseStep(group.hopping, partition),
+                SparseStep(group.hopping, partition, loners),
             )
             for group in self._transport.groups
         }
@@ -81,10 +83,18 @@ class Hybrid:
         counts, states = self._counts, self._states
         _start_streams(self._seed, self._runs, index, self._rank, states)
         self._reactions.apply(counts, states)
+        if self._model.pair is None:
+            self._move(counts, states, index)
+        else:  # each run has hop rates of its own
+            for k in range(len(counts)):
+                self._move(counts[k : k + 1], states[k : k + 1], index)
+
+    def _move(self, counts: Ints, states: Ints, index: int) -> None:
         for group in self._transport.moves(counts, index):
             dense, sparse = self._motion[group]
-            moved = dense.take(counts, self._rows[group], states)
-            sparse.move(counts, self._rows[group], states)
+            rows = self._rows[group][: len(counts) * len(group.species)]
+            moved = dense.take(counts, rows, states)
+            sparse.move(counts, rows, states)
             if moved is not None:
                 self._rounding.put_back(counts, *moved, states)
 

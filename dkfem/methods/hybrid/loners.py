@@ -1,0 +1,95 @@
+"""Pair forces on an agent that has few others at its node.
+
+The pair energy is taken at the start of a step, with the agent at its origin. The shared hop
+rates leave out its own part for the first hop only; on later hops it would be drawn back by
+itself. So these agents walk as in `sparse`, on rates of their own. In a crowd that error is
+negligible beside the force of the others.
+"""
+
+import math
+
+import numpy as np
+
+from dkfem.arrays import Floats, Ints
+from dkfem.domain import Domain
+from dkfem.fem.hopping import Graph, Hopping, hop_speed, implicitness
+from dkfem.fem.kernel import pair_energy
+from dkfem.fem.partition import Partition
+from dkfem.jit import inline, kernel
+from dkfem.model import PairPotential
+from dkfem.random import uniform
+
+_FEW = 48
+_TABLE = 8192
+
+
+@inline
+def _energy(points: Floats, table: Floats, i: int, j: int) -> float:
+    """u between two nodes, with `points` in units of the table's spacing."""
+    square = 0.0
+    for axis in range(points.shape[1]):
+        square += (points[i, axis] - points[j, axis]) ** 2
+    r = min(math.sqrt(square), len(table) - 2.0)
+    return table[int(r)] + (r - int(r)) * (table[int(r) + 1] - table[int(r)])
+
+
+@kernel
+def _walk(
+    counts: Ints,
+    rows: Ints,
+    graph: Graph,
+    rates: tuple[Floats, Floats, float, float],
+    pair: tuple[Floats, Floats],
+    owned: tuple[int, int],
+    states: Ints,
+) -> Ints:
+    shared_hops, potential, diffusivity, duration = rates
+    points, table = pair
+    moved, running = np.zeros_like(counts), np.empty(len(potential))
+    for run, species in rows:
+        s, n = states[run], counts[run, species]
+        for origin in range(*owned):
+            for _ in range(n[origin] if n[origin] <= _FEW else 0):
+                n[origin] -= 1
+                i, first_hop = origin, True
+                while True:
+                    first, z = np.int64(graph.pointers[i]), 0.0
+                    degree = np.int64(graph.pointers[i + 1]) - first
+                    here = 0.0 if i == origin else potential[i] - _energy(points, table, origin, i)
+                    for k in range(degree):
+                        if i == origin:
+                            z += shared_hops[first + k]
+                        else:
+                            j = np.int64(graph.neighbours[first + k])
+                            rise = potential[j] - _energy(points, table, origin, j) - here
+                            speed = hop_speed(rise, diffusivity)
+                            z += duration * graph.conductance[first + k] * speed
+                        running[k] = z
+                    theta = implicitness(z)
+                    s, u = uniform(s)
+                    spot = u * (1.0 + theta * z) / (1.0 if first_hop else theta)
+                    if spot >= z:
+                        break
+                    k = 0
+                    while running[k] <= spot:
+                        k += 1
+                    i, first_hop = np.int64(graph.neighbours[first + k]), False
+                moved[run, species, i] += 1
+        states[run] = s
+    return moved
+
+
+class Loners:
+    """Moves the agents of thinly held nodes, free of any force from themselves."""
+
+    def __init__(self, domain: Domain, pair: PairPotential, partition: Partition) -> None:
+        reach = min(pair.cutoff, float(np.linalg.norm(np.ptp(domain.points, axis=0))))
+        spacing = reach / _TABLE
+        table = pair_energy(domain, pair, spacing * np.arange(_TABLE + 2))
+        self._pair = domain.points[partition.order] / spacing, table
+        self._owned = partition.lo, partition.hi
+
+    def take(self, counts: Ints, rows: Ints, hopping: Hopping, states: Ints) -> Ints:
+        """Remove them from the (run, species) `rows` of `counts`, and return where they end."""
+        rates = hopping.hops, hopping.potential, hopping.diffusivity, hopping.duration
+        return _walk(counts, rows, hopping.graph, rates, self._pair, self._owned, states)

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from stepping import assert_mean, cube, final, history
+
+from dkfem import Model, Rule, Species, Time
+
+
+def reacting(domain, rules, end, steps, sigma=0.0, **counts):
+    species = {name: n if isinstance(n, Species) else Species(n) for name, n in counts.items()}
+    time = Time(end=end, step=end / steps)
+    return Model(domain, sigma=sigma, species=species, rules=rules, time=time)
+
+
+@pytest.mark.parametrize("count", [5, 400, 10**5, 10**12])
+def test_competing_rules_share_one_binomial_draw(count):
+    rules = [Rule("a -> b", 0.3), Rule("a -> c", 0.9), Rule("b -> c", 50)]
+    totals = final(reacting(cube(1, 4), rules, 1, 1, a=count, b=0, c=0), 4000).sum(axis=2)
+    shares = np.array([np.exp(-1.2), 0.25 * -np.expm1(-1.2), 0.75 * -np.expm1(-1.2)])
+    assert_mean(totals, count * shares)
+    np.testing.assert_allclose(totals.var(axis=0), count * shares * (1 - shares), rtol=0.1)
+
+
+@pytest.mark.parametrize("mean", [3, 10**6])
+def test_birth_and_death_reach_poissons_law(mean):
+    rules = [Rule("0 -> a", f"{2 * mean}*x"), Rule("a -> 0", 1)]
+    model = reacting(cube(2, 3), rules, 18, 450, a=0)
+    counts = final(model, 1500)[:, 0]
+    assert_mean(counts.sum(axis=1), mean, bias=2e-4)
+    assert counts.sum(axis=1).var() == pytest.approx(mean, rel=0.14)
+    assert not counts[:, model.domain.points[:, 0] == 0].any()
+
+
+def test_annihilation_of_few_follows_the_master_equation():
+    pairs = np.array([n * (n - 1.0) for n in (6, 4, 2, 0)])
+    chances = scipy.linalg.expm(0.3 * (np.diag(pairs[:-1], -1) - np.diag(pairs)))[:, 0]
+    model = reacting(cube(1, 4), [Rule("a + a -> 0", 0.3, radius=2)], 1, 100, a=6)
+    left = final(model, 6000).sum(axis=(1, 2))
+    assert_mean(left[:, None] == [6, 4, 2, 0], chances, bias=0.01)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "pde"])
+@pytest.mark.parametrize(("rule", "taken"), [("a + a -> 0", 2), ("a + a -> a", 1)])
+def test_annihilation_of_many_follows_the_rate_equation(method, rule, taken):
+    count, radius = 10**9, 0.01
+    rate = 1 / (count * (2 * radius - radius**2))
+    model = reacting(cube(1, 20), [Rule(rule, rate, radius)], 1, 200, sigma=1, a=count)
+    left = final(model, method=method).sum()
+    assert left == pytest.approx(count / (1 + taken), rel=0.002)
+
+
+@pytest.mark.parametrize(
+    ("rule", "b", "tuples"),
+    [
+        ("a + b -> c + b", 4, 4),
+        ("a + 2 b -> c + 2 b", 4, 12),
+        ("a + 2 b -> c + 2 b", 1, 0),
+        ("2 a -> a + c", 0, 2),
+        ("2 a + b -> a + b + c", 4, 8),
+    ],
+)
+def test_triggers_are_distinct_other_agents(rule, b, tuples):
+    model = reacting(cube(2, 2), [Rule(rule, 0.05, radius=3)], 1, 1, a=3, b=b, c=0)
+    assert_mean(final(model, 4000)[:, 2].sum(axis=1), -3 * np.expm1(-0.05 * tuples))
+
+
+@pytest.mark.parametrize("count", [50, 10**6])
+def test_products_appear_where_their_reactants_were(count):
+    a, b = Species(count, near=[0.3]), Species(count, near=[0.6])
+    rules = [Rule("a + b -> c + d + e", 0.5 / count, radius=0.5)]
+    counts = final(reacting(cube(1, 10), rules, 2, 50, a=a, b=b, c=0, d=0, e=0), 200)
+    made = counts[:, 2, 3]
+    assert_mean(made, count / 2, bias=0.01)
+    for species, node in ((2, 3), (3, 6), (4, 3)):
+        np.testing.assert_array_equal(counts[:, species, node], made)
+        np.testing.assert_array_equal(counts[:, species].sum(axis=1), made)
+
+
+@pytest.mark.parametrize("radius", [0.05, 0.15])
+def test_nothing_fires_out_of_range_of_a_huge_crowd(radius):
+    a, b = Species(10**12, "x > 0.7"), Species(10**12, "x < 0.3")
+    model = reacting(cube(2, 40), [Rule("a + b -> 2 b", 1, radius)], 1, 3, a=a, b=b)
+    assert final(model)[0, 0].sum() == 10**12
+
+
+def random_model(seed):
+    rng, names = np.random.default_rng(seed), ["a", "b", "c", "d"]
+    scale, rules = 10 ** int(rng.integers(1, 11)), []
+    for _ in range(rng.integers(1, 4)):
+        left = list(rng.choice(names, rng.integers(1, 3)))
+        right = list(rng.choice(names, rng.choice([len(left), len(left), 0, 1, 2])))
+        if sorted(left) != sorted(right):
+            rate = 10 ** rng.uniform(-1, 2) / scale ** (len(left) - 1)
+            radius = rng.choice([0.03, 0.3, 1.0]) if len(left) > 1 else None
+            rules.append(Rule(f"{' + '.join(left)} -> {' + '.join(right) or 0}", rate, radius))
+    species = {
+        name: Species(int(scale * rng.random()), f"exp(-9*(x - {rng.random()})**2)")
+        for name in names
+    }
+    domain = cube(*[(1, 12), (2, 6), (3, 3)][seed % 3])
+    return reacting(domain, rules, 0.8, 8, sigma=rng.choice([0, 0.1, 1.0]), **species)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_rules_keep_every_conserved_sum_and_no_count_is_negative(seed):
+    model = random_model(seed)
+    start = model.conserved @ [start.count for start in model.starts]
+    for counts in history(model, 3):
+        assert counts.min() >= 0
+        assert (counts.sum(axis=2) @ model.conserved.T == start).all()
+    mean_field = final(model, method="pde")[0].sum(axis=1)
+    np.testing.assert_allclose(
+        model.conserved @ mean_field, start, atol=1e-8 * mean_field.sum() + 1e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_run_does_not_depend_on_its_batch(seed):
+    model = random_model(seed)
+    together = final(model, 4)
+    np.testing.assert_array_equal(final(model, [2]), together[2:3])
+    assert (together[0] != together[1]).any()
