@@ -107,6 +107,8 @@ def _describe(error: BaseException) -> tuple[str, int]:
         return str(error), 128 + error.args[1]
     if isinstance(error, KeyboardInterrupt):
         return "Interrupted.", 130
+    if isinstance(error, BrokenPipeError):
+        return "Stopped, as nothing reads the output any more.", 141
     return "".join(traceback.format_exception(error)).rstrip(), 1
 
 

@@ -19,12 +19,12 @@ from jobs import DKFEM, MODEL, assert_same_data, model_file, start
 
 # Ranks, the end time, and the command.
 JOBS = {
-    "run": (1, 400, "run"),
-    "split run": (2, 200, "run"),
-    "ensemble": (2, 20, "run --runs 300"),
+    "run": (1, 200, "run"),
+    "split run": (2, 60, "run"),
+    "ensemble": (2, 10, "run --runs 300"),
     "particles": (1, 10, "run --runs 40 --method particles"),
-    "galerkin": (2, 40, "run --runs 3 --split 2 --method galerkin"),
-    "sweep": (2, 60, "sweep --runs 3 --vary domain.size=0.1,0.05 --vary motion.sigma=0.1,0.2"),
+    "galerkin": (2, 20, "run --runs 3 --split 2 --method galerkin"),
+    "sweep": (2, 30, "sweep --runs 3 --vary domain.size=0.1,0.05 --vary motion.sigma=0.1,0.2"),
 }
 
 

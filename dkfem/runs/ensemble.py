@@ -20,7 +20,7 @@ from dkfem.runs.layout import Share, deal
 from dkfem.runs.loop import TimeLoop
 from dkfem.runs.progress import Progress
 from dkfem.runs.shift import Shift
-from dkfem.runs.stopping import Alarm, Signals
+from dkfem.runs.stopping import Alarm, Signals, interruption
 
 
 @dataclass
@@ -78,10 +78,12 @@ class Ensemble:
         progress: str | None = None,
         folder: Folder | None = None,
         checkpoint_every: float = float("inf"),
+        signals: Signals | None = None,
     ) -> Outcome:
         """Do these runs of every model, carrying on from the checkpoints in `folder`, if any.
 
-        `progress` is the label of a progress line, or None for silence.
+        `progress` is the label of a progress line, or None for silence. A caller that has to
+        hold off signals for longer than the runs passes its own `signals`.
         """
         comm, group = self._comm, self._group
         shares = deal(len(self._models), runs, comm.size // group.size)
@@ -100,7 +102,7 @@ class Ensemble:
                 for share, loop in loops.items():
                     loop.restore(states.pop(share, {}))
                 fetch_warnings()
-            signals = stack.enter_context(Signals(folder is not None or comm.size > 1))
+            signals = signals or stack.enter_context(Signals(comm.size > 1))
             shift = Shift(loops, group, signals, Alarm(comm), folder, checkpoint_every)
             line = Progress(progress) if progress and comm.rank == 0 else None
             if line is not None:
@@ -115,16 +117,20 @@ class Ensemble:
         """Step this group's shares until they are done, or there is a reason to stop."""
         total = sum(len(share.runs) for share in shift.loops)
         before = 0
+
+        def stops(work: float) -> bool:
+            if line is not None and work:
+                line.show(min(work / total, 0.999))
+            return shift.pause()
+
         try:
             for share, loop in shift.loops.items():
                 if not loop.finished:
-                    if shift.pause():
+                    if stops(before + loop.work):
                         return None
                     for _ in loop.advance(self._stepper(share.point)):
-                        if shift.pause():
+                        if stops(before + loop.work):
                             return None
-                        if line is not None:
-                            line.show(min((before + loop.work) / total, 0.999))
                 before += len(share.runs)
         except Exception as error:
             if not wait(self._failures.Ibarrier(), 2 * GRACE):
@@ -145,13 +151,7 @@ class Ensemble:
             except DkfemError as full:
                 error = error or full
         if number and not self._comm.allreduce(error is not None, MPI.LOR):
-            message = "Interrupted."
-            if shift.folder is not None:
-                message += (
-                    f" The work so far is saved in '{shift.folder.path}'. To carry on, repeat the "
-                    "command with --resume (resume=True)."
-                )
-            error = Interrupted(message, number)
+            error = interruption(number, shift.folder)
         try:
             raise_together(self._comm, error)
         except (DkfemError, Interrupted) as agreed:
@@ -185,6 +185,9 @@ class Ensemble:
                 state, seconds = comm.recv(source=share.group * self._group.size)
                 part = Statistics(self._models[share.point])
                 part.restore(state)
-            outcome.statistics[share.point].merge(part)
+            if outcome.statistics[share.point].runs:
+                outcome.statistics[share.point].merge(part)
+            else:
+                outcome.statistics[share.point] = part
             outcome.seconds[share.point] += seconds * self._group.size
         return outcome

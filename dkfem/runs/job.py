@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from importlib import import_module
 from numbers import Real
 from pathlib import Path
 from typing import Any, Protocol
@@ -21,6 +22,7 @@ from dkfem.results import Result, Statistics
 from dkfem.runs.ensemble import Ensemble, Outcome
 from dkfem.runs.folder import Folder
 from dkfem.runs.layout import ranks_per_run, whole_number
+from dkfem.runs.stopping import Signals, interruption
 
 CHECKPOINT_EVERY = 60.0
 
@@ -97,16 +99,37 @@ class Job:
                 job = record["job"] | {"ranks": comm.size, "split": split}
             elif job["seed"] is None:
                 job["seed"] = comm.bcast(secrets.randbits(48))
-            if folder is not None:
-                folder.job = job
-                path = folder.path / product.file
-                if record and record.get("finished") and on_root(comm, path.exists):
-                    return on_root(comm, lambda: _report(product, product.open(path), claimed))
+            if folder is None:
+                return self._compute(models, product, labels, runs, job, None)
+            folder.job = job
+            path = folder.path / product.file
+            if record and record.get("finished") and on_root(comm, path.exists):
+                value = on_root(comm, lambda: product.open(path))
+            else:
                 on_root(comm, folder.begin)
-            with Ensemble(models, self.method, job["seed"], comm, split, labels) as ensemble:
-                label = self.method if self.progress else None
-                outcome = ensemble.run(range(runs), label, folder, self.checkpoint_every)
-            return self._conclude(outcome, product, job["seed"], folder)
+                value = self._compute(models, product, labels, runs, job, folder)
+            on_root(comm, lambda: claimed.finish(product.report(value, claimed.path)))
+            return value
+
+    def _compute[T](
+        self,
+        models: Sequence[Model],
+        product: Product[T],
+        labels: Sequence[str],
+        runs: int,
+        job: dict[str, Any],
+        folder: Folder | None,
+    ) -> T:
+        """Do the runs. A signal takes effect only when their state or their product is saved."""
+        comm, seed = self.comm, job["seed"]
+        label = self.method if self.progress else None
+        with Signals(folder is not None or comm.size > 1) as signals:
+            with Ensemble(models, self.method, seed, comm, job["split"], labels) as ensemble:
+                outcome = ensemble.run(range(runs), label, folder, self.checkpoint_every, signals)
+            value = self._conclude(outcome, product, seed, folder)
+        if number := comm.allreduce(signals.number, MPI.MAX):
+            raise interruption(number, folder)
+        return value
 
     def _check(self, models: Sequence[Model]) -> tuple[int, int]:
         """The runs that need computing, and the ranks for each."""
@@ -178,6 +201,7 @@ class Job:
             ]
             return product.build(results) if any(r is not None for r in results) else None
 
+        import_module("xarray")  # on all ranks at once, not first on rank 0 and then on the rest
         value = on_root(self.comm, build)
         if value is None:
             assert error is not None
@@ -201,10 +225,4 @@ class Job:
 def _keep[T](product: Product[T], value: T, folder: Folder, complete: bool) -> None:
     product.save(value, folder.path / product.file)
     if complete:
-        _report(product, value, folder)
-
-
-def _report[T](product: Product[T], value: T, folder: Folder) -> T:
-    folder.finish()
-    folder.finish(product.report(value, folder.path))
-    return value
+        folder.finish()

@@ -8,7 +8,19 @@ from types import FrameType
 
 from mpi4py import MPI
 
-from dkfem.parallel import wait
+from dkfem.parallel import Interrupted, wait
+from dkfem.runs.folder import Folder
+
+
+def interruption(number: int, folder: Folder | None) -> Interrupted:
+    """What to raise for a signal, once the work is saved in `folder`."""
+    message = "Interrupted."
+    if folder is not None:
+        message += (
+            f" The work so far is saved in '{folder.path}'. To carry on, repeat the command with "
+            "--resume (resume=True)."
+        )
+    return Interrupted(message, number)
 
 
 class Signals:

@@ -23,7 +23,7 @@ def test_petsc_options_reach_the_solver(tmp_path):
 
 
 def test_a_job_survives_sigkill_and_sigterm(tmp_path):
-    path = model_file(tmp_path, MODEL.replace("end = 0.5", "end = 100"))
+    path = model_file(tmp_path, MODEL.replace("end = 0.5", "end = 50"))
     out = tmp_path / "out"
     command = [*DKFEM, "run", path, "--out", out, "--resume", "--no-pictures"]
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jobs import assert_same_data, interrupt, small_model
 
-from dkfem import DkfemError, DkfemWarning, simulate, sweep
+from dkfem import DkfemError, DkfemWarning, Result, simulate, sweep
 from dkfem.results import Recorder
 from dkfem.runs import checkpoint, loop
 from dkfem.runs.folder import Folder
@@ -31,6 +31,14 @@ def test_an_interrupted_job_resumes_exactly(method, tmp_path):
     assert_same_data(resumed.dataset, simulate(model, method=method, **JOB).dataset)
     assert not (tmp_path / "checkpoint").exists()
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+def test_a_late_signal_waits_for_the_result(monkeypatch, tmp_path):
+    save = Result.save
+    monkeypatch.setattr(Result, "save", lambda *a: signal.raise_signal(signal.SIGINT) or save(*a))
+    with pytest.raises(KeyboardInterrupt, match="saved"):
+        simulate(small_model(), out=tmp_path)
+    assert Result.open(tmp_path).dataset["time"][-1] == 0.5
 
 
 def test_an_interrupted_sweep_resumes_exactly(tmp_path):
