@@ -17,7 +17,7 @@ import numpy as np
 
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.jit import inline, kernel
-from dkfem.methods.particles.agents import Scratch, distance_squared, position
+from dkfem.methods.particles.agents import Scratch, as_int, distance_squared, position
 from dkfem.methods.particles.bins import Grid, cube, fill_bins, lay_grid, span
 from dkfem.methods.particles.terrain import Terrain, barycentric
 from dkfem.model import Reaction
@@ -102,8 +102,8 @@ def _candidates(grid: Grid, starts: Ints, table: int, key: int) -> int:
 
 @inline
 def _member(grid: Grid, starts: Ints, members: Ints, table: int, slot: int) -> int:
-    total = np.int64(starts[table, grid.mask + 1])
-    return np.int64(members[table, np.uint64(slot - total * (slot >= total))])
+    total = as_int(starts[table, grid.mask + 1])
+    return as_int(members[table, np.uint64(slot - total * (slot >= total))])
 
 
 @inline
@@ -143,7 +143,7 @@ def _count_tuples(
     for t in range(len(kinds)):
         count = _list_neighbours(grid, agents, scratch, t, actor, radius)
         if t == 0 and count:
-            partner = np.int64(scratch.keys[int(u * count)])
+            partner = as_int(scratch.keys[int(u * count)])
         for earlier in range(t):
             count -= kinds[earlier] == kinds[t]
         tuples *= max(count, 0)
@@ -217,7 +217,7 @@ def fire(
                 time += gap / bound
                 continue
             s, u = uniform(s)
-            tuples, drawn[0] = _count_tuples(grid, agents, scratch, kinds, np.int64(i), radius, u)
+            tuples, drawn[0] = _count_tuples(grid, agents, scratch, kinds, as_int(i), radius, u)
             time += gap / (chance * local * tuples)
             break
         if time < horizon:

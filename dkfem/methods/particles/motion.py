@@ -11,18 +11,27 @@ from dkfem.methods.particles.agents import (
     Crowd,
     Point,
     along,
+    as_int,
     distance_squared,
     place,
     position,
     square,
 )
-from dkfem.methods.particles.terrain import Terrain, barycentric, frame_row, inward, largest
+from dkfem.methods.particles.prefetch import prefetch
+from dkfem.methods.particles.terrain import (
+    INSIDE,
+    Terrain,
+    barycentric,
+    first_negative,
+    inward,
+    largest,
+    vector,
+)
 from dkfem.random import fill_normals, stream
 
-# Barycentric coordinates have no unit, so this tolerance is relative to the cell.
-_INSIDE = -1e-10
 _CHUNK = 512  # agents that move together, in the fastest cache
-_SEARCHES = 6
+_SEARCHES = 8
+_SHORT = 0.25  # after a squared step below this, in pixels, the old cell is the better guess
 _STREAM = 0
 
 
@@ -32,14 +41,40 @@ class Motion(NamedTuple):
     spread: Floats
     """σ √Δt by type."""
 
-    heights: Floats
-    """V Δt by type and node. It has no nodes if every landscape is flat."""
+    drift: Floats
+    """−∇V Δt by landscape and cell, in one list. It is empty if every landscape is flat."""
+
+    landscape: Ints
+    """By type, where its landscape begins in `drift`."""
+
+
+class _Work(NamedTuple):
+    """Work space for a chunk. `todo` lists agents clear of the walls, and those that must walk."""
+
+    before: Array
+    lengths: Floats
+    targets: Ints
+    todo: Ints
 
 
 @kernel
-def walk(
-    frames: Floats, neighbours: Ints, d: int, cell: int, p: Point, q: Point
-) -> tuple[int, Point]:
+def downhill(terrain: Terrain, potential: Floats, dt: float, out: Floats) -> float:
+    """Write −∇V Δt in each cell for the linear interpolant of nodal V. Gives the longest."""
+    frames, corners, d = terrain.frames, terrain.corners, terrain.dimension
+    longest = 0.0
+    for cell in range(len(frames)):
+        step = (0.0, 0.0, 0.0)
+        for k in range(1, d + 1):
+            fall = potential[corners[cell, 0]] - potential[corners[cell, k]]
+            step = along(step, fall * dt, vector(frames, d, cell, k))
+        for axis in range(d):
+            out[cell, axis] = step[axis]
+        longest = max(longest, square(step))
+    return np.sqrt(longest)
+
+
+@kernel
+def walk(frames: Floats, onward: Ints, d: int, cell: int, p: Point, q: Point) -> tuple[int, Point]:
     """Go from `p` in `cell` straight towards `q`, mirrored at every wall. Gives where it ends.
 
     A walk that rounding has trapped is called off, which leaves a uniform density uniform.
@@ -47,18 +82,18 @@ def walk(
     home = cell, p
     for _ in range(100_000 + 10 * len(frames)):
         end = barycentric(frames, d, cell, q)
-        if min(min(end[0], end[1]), min(end[2], end[3])) >= _INSIDE:
+        if first_negative(end) > d:
             return cell, q
         start = barycentric(frames, d, cell, p)
         facet, share, depth = 0, 2.0, 0.0
         for k in range(4):
             before = max(start[k], 0.0)
-            crossing = before / (before - end[k]) if end[k] < _INSIDE else 2.0
+            crossing = before / (before - end[k]) if end[k] < INSIDE else 2.0
             if crossing < share:
                 facet, share, depth = k, crossing, end[k]
         p = along(p, share, along(q, -1.0, p))
-        if neighbours[cell, facet] >= 0:
-            cell = neighbours[cell, facet]
+        if onward[cell, facet] != cell:
+            cell = as_int(onward[cell, facet])
         else:
             normal = inward(frames, d, cell, facet)
             q = along(q, -2.0 * depth / square(normal), normal)
@@ -67,22 +102,22 @@ def walk(
 
 @inline
 def _aim(
-    terrain: Terrain, d: int, motion: Motion, agents: Array, noise: Floats, push: Floats, todo: Ints
-) -> tuple[int, int]:
-    """Move agents as if there were no walls, and guess their cells.
-
-    Those that can't have met a wall are listed in `todo[0]`, the others in `todo[1]`, and those
-    that stand still in neither. Gives the lengths of the lists.
-    """
-    frames, corners, clearings, pixels = (
-        terrain.frames,
-        terrain.corners,
-        terrain.clearings,
-        terrain.pixels,
-    )
-    spread, heights = motion
-    n, scale, short = len(agents), 1.0 / terrain.pixel, terrain.pixel**2
-    free = walled = 0
+    terrain: Terrain,
+    d: int,
+    motion: Motion,
+    agents: Array,
+    noise: Floats,
+    push: Floats,
+    work: _Work,
+) -> None:
+    """Move agents as if there were no walls, and note their steps' lengths and last pixels."""
+    pixels, (spread, drift, landscape) = terrain.pixels, motion
+    before, lengths, targets = work.before, work.lengths, work.targets
+    n, scale, (nx, ny, nz) = len(agents), 1.0 / terrain.pixel, terrain.shape
+    for i in range(n):
+        before[i] = agents[i]
+        if len(drift):
+            prefetch(drift, landscape[agents[i].kind] + agents[i].cell)
     for i in range(n):
         agent = agents[i]
         cell, kind, p = agent.cell, agent.kind, position(agent)
@@ -92,20 +127,40 @@ def _aim(
             np.float64(noise[np.uint64(2 * n + i)]) if d > 2 else 0.0,
         )
         q = along(p, spread[kind], zeta)
-        if heights.shape[1]:
-            base = heights[kind, corners[cell, 0]]
-            for k in range(1, d + 1):
-                q = along(q, base - heights[kind, corners[cell, k]], frame_row(frames, d, cell, k))
+        if len(drift):
+            q = along(q, 1.0, vector(drift, d, landscape[kind] + cell, 0))
         if len(push):
             q = along(q, 1.0, (push[i, 0], push[i, 1], push[i, 2]))
-        centre = clearings[cell, 0], clearings[cell, 1], clearings[cell, 2]
-        clear = max(distance_squared(p, centre), distance_squared(q, centre)) < clearings[cell, 3]
-        column = np.uint64(min(max(q[0] * scale, 0.0), pixels.shape[2] - 1))
-        row = np.uint64(min(max(q[1] * scale, 0.0), pixels.shape[1] - 1) if d > 1 else 0)
-        layer = np.uint64(min(max(q[2] * scale, 0.0), pixels.shape[0] - 1) if d > 2 else 0)
-        guess, length = pixels[layer, row, column], distance_squared(p, q)
         place(agent, q)
-        agent.cell = cell + (guess - cell) * ((guess >= 0) & (length > short))
+        # A point outside the raster gets a pixel at its edge, which has no clearance.
+        x = int(min(max(q[0] * scale, 0.0), nx - 1))
+        y = int(min(max(q[1] * scale, 0.0), ny - 1)) if d > 1 else 0
+        z = int(min(max(q[2] * scale, 0.0), nz - 1)) if d > 2 else 0
+        lengths[i], targets[i] = distance_squared(p, q) * scale**2, x + nx * (y + ny * z)
+        prefetch(pixels, targets[i])
+
+
+@inline
+def _guess(terrain: Terrain, agents: Array, work: _Work) -> tuple[int, int]:
+    """Guess the new cells, and sort agents by whether they may have met a wall.
+
+    Gives the lengths of the two lists in `work.todo`. Agents that stand still are in neither.
+    """
+    frames, corners, onward, pixels = (
+        terrain.frames,
+        terrain.corners,
+        terrain.onward,
+        terrain.pixels,
+    )
+    lengths, targets, todo = work.lengths, work.targets, work.todo
+    free = walled = 0
+    for i in range(len(agents)):
+        agent, pixel, length = agents[i], pixels[targets[i]], lengths[i]
+        clear = length < pixel.clearance
+        agent.cell += (pixel.cell - agent.cell) * (clear & (length > _SHORT))
+        prefetch(frames, agent.cell)
+        prefetch(onward, agent.cell)
+        prefetch(corners, agent.cell)
         todo[0, np.uint64(free)] = todo[1, np.uint64(walled)] = i
         free += clear & (length > 0.0)
         walled += (not clear) & (length > 0.0)
@@ -115,28 +170,35 @@ def _aim(
 @inline
 def _search(terrain: Terrain, d: int, agents: Array, todo: Ints, count: int) -> int:
     """Take each agent in `todo[0]` one cell closer to its position. Those not yet there stay."""
-    frames, neighbours = terrain.frames, terrain.neighbours
+    frames, onward = terrain.frames, terrain.onward
     left = 0
     for j in range(count):
         i = todo[0, j]
         agent = agents[i]
         cell = agent.cell
         w = barycentric(frames, d, cell, position(agent))
-        outside = min(min(w[0], w[1]), min(w[2], w[3])) < _INSIDE
-        beyond = neighbours[cell, np.uint64(largest((-w[0], -w[1], -w[2], -w[3])) * outside)]
-        agent.cell = cell + (beyond - cell) * (outside & (beyond >= 0))
-        agent.corner = largest(w)
+        facet = first_negative(w)
+        agent.cell, agent.corner = onward[cell, facet], largest(w)
+        prefetch(frames, agent.cell)
         todo[0, np.uint64(left)] = i
-        left += outside
+        left += facet <= d
     return left
 
 
 @inline
 def _jump(
-    terrain: Terrain, d: int, motion: Motion, agents: Array, noise: Floats, push: Floats, todo: Ints
+    terrain: Terrain,
+    d: int,
+    motion: Motion,
+    agents: Array,
+    noise: Floats,
+    push: Floats,
+    work: _Work,
 ) -> int:
-    """Finish the moves that need no walk. The rest are left in `todo[1]`; gives their number."""
-    free, walled = _aim(terrain, d, motion, agents, noise, push, todo)
+    """Finish the moves that need no walk. The rest are left in `work.todo[1]`; gives how many."""
+    _aim(terrain, d, motion, agents, noise, push, work)
+    free, walled = _guess(terrain, agents, work)
+    todo = work.todo
     for _ in range(_SEARCHES):
         free = _search(terrain, d, agents, todo, free)
     for j in range(free):
@@ -155,11 +217,12 @@ def move(
     counts: Ints,
 ) -> None:
     """Move every agent, and count them at the nodes. `push` is −∇U Δt by run and agent, if any."""
-    frames, neighbours, corners = terrain.frames, terrain.neighbours, terrain.corners
+    frames, onward, corners = terrain.frames, terrain.onward, terrain.corners
     d = terrain.dimension
     noise = np.empty(3 * _CHUNK, np.float32)
     before = np.empty(_CHUNK, AGENT)
     todo = np.empty((2, _CHUNK + 1), np.uint32)
+    work = _Work(before, np.empty(_CHUNK), np.empty(_CHUNK, np.uint32), todo)
     for k in range(len(crowd.runs)):
         s = stream(seed, crowd.runs[k], step, _STREAM)
         counts[k] = 0
@@ -167,20 +230,16 @@ def move(
             last = min(first + _CHUNK, crowd.sizes[k])
             agents, pushed = crowd.agents[k, first:last], push[k, first:last]
             s = fill_normals(s, noise[: (d * len(agents) + 31) // 32 * 32])
-            for i in range(len(agents)):
-                before[i] = agents[i]
             # A literal dimension gives each case its own machine code.
             if d == 1:
-                walkers = _jump(terrain, np.int64(1), motion, agents, noise, pushed, todo)
+                walkers = _jump(terrain, as_int(1), motion, agents, noise, pushed, work)
             elif d == 2:
-                walkers = _jump(terrain, np.int64(2), motion, agents, noise, pushed, todo)
+                walkers = _jump(terrain, as_int(2), motion, agents, noise, pushed, work)
             else:
-                walkers = _jump(terrain, np.int64(3), motion, agents, noise, pushed, todo)
+                walkers = _jump(terrain, as_int(3), motion, agents, noise, pushed, work)
             for j in range(walkers):
                 agent, old = agents[todo[1, j]], before[todo[1, j]]
-                cell, q = walk(
-                    frames, neighbours, d, np.int64(old.cell), position(old), position(agent)
-                )
+                cell, q = walk(frames, onward, d, as_int(old.cell), position(old), position(agent))
                 place(agent, q)
                 agent.cell, agent.corner = cell, largest(barycentric(frames, d, cell, q))
             for i in range(len(agents)):

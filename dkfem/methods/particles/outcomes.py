@@ -1,10 +1,8 @@
 """What follows when rules fire: partners are claimed, types change, agents are born and die."""
 
-import numpy as np
-
 from dkfem.arrays import Array
 from dkfem.jit import kernel
-from dkfem.methods.particles.agents import Crowd, Scratch
+from dkfem.methods.particles.agents import Crowd, Scratch, as_int
 from dkfem.methods.particles.firing import IDLE, Rules, fire
 from dkfem.methods.particles.terrain import Terrain
 from dkfem.random import State, stream, uniform
@@ -74,7 +72,7 @@ def react(
     batch and the room it needs are given.
     """
     for k in range(first, len(crowd.runs)):
-        s, size, events = stream(seed, crowd.runs[k], step, _STREAM), crowd.sizes[k], np.int64(0)
+        s, size, events = stream(seed, crowd.runs[k], step, _STREAM), crowd.sizes[k], as_int(0)
         scratch.fired[:size] = IDLE
         for r in range(len(rules.table)):
             s, events = fire(s, terrain, rules, r, crowd.agents[k, :size], scratch, events)

@@ -10,6 +10,7 @@ from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
 from dkfem.jit import kernel
 from dkfem.methods.particles.agents import Crowd, along, place
+from dkfem.methods.particles.terrain import cell_order
 from dkfem.model import Reaction
 from dkfem.random import poisson, stream, uniform
 
@@ -33,11 +34,12 @@ def tabulate_sources(
     reactions: Sequence[Reaction], domain: Domain, species: int, dt: float
 ) -> Sources:
     """The arrays that `release` reads."""
-    d, cells = domain.dimension, np.array(domain.cells)
+    d, order = domain.dimension, cell_order(domain)[0]
+    cells = domain.cells[order]
     expected = np.empty((len(reactions), cells.size))
     for row, r in zip(expected, reactions, strict=True):
         local = np.ones(cells.shape) if r.rate_field is None else r.rate_field[cells]
-        row[:] = np.cumsum(r.rate * dt / 2 * local * domain.cell_measure[:, None] / (d + 1))
+        row[:] = np.cumsum(r.rate * dt / 2 * local * domain.cell_measure[order, None] / (d + 1))
     born = np.array([r.change(species) for r in reactions], np.int64)
     points = np.pad(domain.points - domain.points.min(axis=0), ((0, 0), (0, 3 - d)))
     return Sources(expected, born, points, cells)

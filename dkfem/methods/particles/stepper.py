@@ -12,10 +12,10 @@ from dkfem.methods.particles.agents import AGENT, Crowd, allocate_scratch, room_
 from dkfem.methods.particles.bins import tidy
 from dkfem.methods.particles.firing import tabulate_rules
 from dkfem.methods.particles.forces import pair_push, tabulate_push
-from dkfem.methods.particles.motion import Motion, find_corners, move
+from dkfem.methods.particles.motion import Motion, downhill, find_corners, move
 from dkfem.methods.particles.outcomes import react
 from dkfem.methods.particles.sources import release, tabulate_sources
-from dkfem.methods.particles.terrain import survey
+from dkfem.methods.particles.terrain import cell_order, survey
 from dkfem.model import Model
 from dkfem.random import generator
 
@@ -50,7 +50,7 @@ class Particles:
         self._warned = False
         self._origin = domain.points.min(axis=0)
         self._terrain = survey(domain)
-        self._steepest = float(np.abs(domain.gradients).sum(axis=(1, 2)).max())
+        self._cell_order, self._cell_rank = cell_order(domain)
         self._motion = self._motion_at(self._times[0])
 
         self.nodes: Ints = np.arange(len(domain.points))
@@ -67,7 +67,7 @@ class Particles:
             for kind, start in enumerate(self._model.starts):
                 points, cells = start.sample(rng)
                 group = agents[first : first + len(cells)]
-                group["cell"], group["kind"] = cells, kind
+                group["cell"], group["kind"] = self._cell_rank[cells], kind
                 for axis in range(domain.dimension):
                     group[_FIELDS[axis]] = points[:, axis] - self._origin[axis]
                 first += len(cells)
@@ -104,10 +104,11 @@ class Particles:
     def state(self) -> dict[str, Array]:
         runs = [self._agents(k) for k in range(len(self._crowd.runs))]
         state = {name: np.concatenate([agents[name] for agents in runs]) for name in _FIELDS}
-        return {"sizes": self._crowd.sizes.copy(), **state}
+        return {**state, "cell": self._cell_order[state["cell"]], "sizes": self._crowd.sizes.copy()}
 
     def restore(self, runs: Sequence[int], state: Mapping[str, Array]) -> None:
         self._allocate(runs, state["sizes"])
+        state = {**state, "cell": self._cell_rank[state["cell"]]}
         for name in _FIELDS:
             for k, values in enumerate(np.split(state[name], np.cumsum(state["sizes"])[:-1])):
                 self._agents(k)[name] = values
@@ -153,23 +154,28 @@ class Particles:
             self._with_room(lambda k: release(self._crowd, k, sources, self._seed, index, half))
 
     def _motion_at(self, time: float) -> Motion:
-        model, domain = self._model, self._model.domain
+        model, terrain = self._model, self._terrain
         spread = np.asarray(model.sigmas, float) * np.sqrt(self._dt)
-        heights = self._dt * np.array([model.potential_at(s, time) for s in range(len(spread))])
-        relief = np.ptp(heights, axis=1).max()
-        diameter = float(np.linalg.norm(self._terrain.extent))
-        longest = relief * self._steepest
-        if longest > _LONGEST_STEP * diameter:
-            drift = np.einsum("smk,mkd->smd", heights[:, domain.cells], domain.gradients)
-            longest = np.linalg.norm(drift, axis=2).max()
-        longest = max(longest, spread.max())
+        potentials = [model.potential_at(s, time) for s in range(len(spread))]
+        # Types that share a landscape are handed one and the same array.
+        distinct = {id(potential): potential for potential in potentials}
+        landscape = len(terrain.frames) * np.array(
+            [list(distinct).index(id(v)) for v in potentials]
+        )
+        drift = np.empty((len(distinct), len(terrain.frames), terrain.dimension))
+        steepest = max(
+            downhill(terrain, np.array(potential, float), float(self._dt), out)
+            for potential, out in zip(distinct.values(), drift, strict=True)
+        )
+        longest, diameter = max(steepest, spread.max()), np.linalg.norm(terrain.extent)
         if not longest <= _LONGEST_STEP * diameter:
             raise DkfemError(
                 f"In one step an agent would move {longest:.3g}, but the domain is only "
                 f"{diameter:.3g} across. Check the units of sigma and of the potential, or "
                 "shorten the time step."
             )
-        return Motion(spread, heights if relief > 0 else np.empty((len(spread), 0)))
+        rows = drift.reshape(-1, terrain.dimension)
+        return Motion(spread, rows if steepest > 0 else rows[:0], landscape)
 
     def _check_push(self, shortened: int) -> None:
         if shortened > 0.01 * self._crowd.sizes.sum() and not self._warned:

@@ -4,35 +4,53 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
+from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import Domain, per_domain
 from dkfem.jit import inline
 from dkfem.methods.particles.agents import Point, along
 
 type Weights = tuple[float, float, float, float]
 
-_PIXELS_PER_CELL = 6
-_MOST_PIXELS = 2e6
+_PIXELS_PER_CELL = 4
+_FEWEST_PIXELS = (500, 20_000, 50_000)  # by dimension
+_MOST_PIXELS = 1e6
+
+# The cell under a pixel's centre, and a squared distance from the pixel within which is no wall.
+_PIXEL = np.dtype([("cell", "i4"), ("clearance", "f4")])
+
+# Tables by the bits of several comparisons. The compiler would turn a choice into a jump, and
+# random agents make those unpredictable.
+_LARGEST = np.array([0, 1, 0, 1, 2, 2, 3, 3], np.uint8)
+_LOWEST_BIT = np.array([4, 0, 1, 0, 2, 0, 1, 0, 3, 0, 1, 0, 2, 0, 1, 0], np.uint8)
+
+INSIDE = -1e-10  # barycentric coordinates have no unit, so this is relative to the cell
 
 
 class Terrain(NamedTuple):
-    """Arrays over cells. Coordinates are measured from the lower corner of the domain."""
+    """Arrays over cells in `cell_order`. Coordinates start at the domain's lower corner."""
 
     frames: Floats
     """Corner 0, then the gradients of the barycentric coordinates 1 to d."""
 
     corners: Ints
-    neighbours: Ints
 
-    clearings: Floats
-    """Centre and squared radius of a ball around the cell that holds no wall."""
+    onward: Ints
+    """The cell across the facet opposite each corner. At a wall and as padding, the cell itself."""
 
-    pixels: Ints
-    """A raster over (z, y, x) of the cell under each pixel's centre, or -1."""
+    pixels: Array
+    """A raster of the bounding box, x fastest. Its lengths are in units of `pixel`."""
 
+    shape: tuple[int, int, int]
     pixel: float
     extent: Point
     dimension: int
+
+
+@per_domain
+def cell_order(domain: Domain) -> tuple[Ints, Ints]:
+    """The domain's cells in an order that keeps neighbours close, and each one's place in it."""
+    order = np.argsort(np.argsort(domain.ordering)[domain.cells].min(axis=1), kind="stable")
+    return order, np.argsort(order)
 
 
 @per_domain
@@ -42,52 +60,57 @@ def survey(domain: Domain) -> Terrain:
     origin = domain.points.min(axis=0)
     points = domain.points - origin
     extent = np.pad(points.max(axis=0), (0, 3 - d))
-    frames = np.array(domain.gradients)
-    frames[:, 0] = points[domain.cells[:, 0]]
+    order, rank = cell_order(domain)
+    corners, frames = domain.cells[order], domain.gradients[order]
+    frames[:, 0] = points[corners[:, 0]]
+    across = np.pad(domain.neighbours[order], ((0, 0), (0, 4 - d)), constant_values=-1)
+    onward = np.where(across >= 0, rank[across], np.arange(len(order))[:, None])
 
-    pixel = (domain.measure / len(frames) / _PIXELS_PER_CELL) ** (1 / d)
-    while np.prod(extent // pixel + 1) > min(_MOST_PIXELS, 8 * _PIXELS_PER_CELL * len(frames)):
+    wanted = min(_FEWEST_PIXELS[d - 1] + _PIXELS_PER_CELL * len(frames), _MOST_PIXELS)
+    pixel = (domain.measure / wanted) ** (1 / d)
+    while np.prod(extent // pixel + 1) > 2 * wanted:
         pixel *= 1.1
-    shape = (extent // pixel + 1).astype(int)[::-1]
-    centres = (np.indices(shape).reshape(3, -1)[::-1][:d].T + 0.5) * pixel
-    pixels = domain.locate(np.ascontiguousarray(centres + origin))[0]
+    nx, ny, nz = map(int, extent // pixel + 1)
+    centres = np.indices((nz, ny, nx)).reshape(3, -1)[::-1][:d].T + 0.5
+    pixels = np.zeros(len(centres), _PIXEL)
+    cells = domain.locate(centres * pixel + origin)[0]
+    pixels["cell"], land = rank[cells], cells >= 0
+    distance = _distance_to_walls(centres[land], points[domain.boundary_facets] / pixel)
+    pixels["clearance"][land] = np.maximum(0.999 * distance - np.sqrt(d) / 2, 0) ** 2
     return Terrain(
         frames=frames.reshape(len(frames), -1),
-        corners=domain.cells.astype(np.uint32),
-        neighbours=np.array(domain.neighbours, np.int32),
-        clearings=_clearings(points[domain.cells], points[domain.boundary_facets]),
-        pixels=pixels.astype(np.int32).reshape(shape),
+        corners=corners.astype(np.uint32),
+        onward=onward.astype(np.uint32),
+        pixels=pixels,
+        shape=(nx, ny, nz),
         pixel=float(pixel),
         extent=(float(extent[0]), float(extent[1]), float(extent[2])),
         dimension=int(d),
     )
 
 
-def _clearings(cells: Floats, walls: Floats) -> Floats:
-    """From the corners of cells and of boundary facets. The radii err on the small side."""
+def _distance_to_walls(points: Floats, walls: Floats) -> Floats:
+    """A lower bound, from the corners of the boundary facets."""
     from scipy.spatial import KDTree
 
-    centres, middles = cells.mean(axis=1), walls.mean(axis=1)
-    reach = np.linalg.norm(walls - middles[:, None], axis=2).max()
-    tree = KDTree(middles)
-    slack = 0.5  # a rough search is enough far from the walls, where an exact one is slow
-    distance = tree.query(centres, eps=slack)[0] / (1 + slack)
-    close = distance < 6 * reach
-    distance[close] = tree.query(centres[close])[0]
-    clearings = np.zeros((len(cells), 4))
-    clearings[:, : centres.shape[1]] = centres
-    clearings[:, 3] = np.maximum(0.999 * distance - reach, 0) ** 2
-    return clearings
+    reach = np.linalg.norm(walls - walls.mean(axis=1, keepdims=True), axis=2).max()
+    tree = KDTree(np.unique(walls.reshape(-1, points.shape[1]), axis=0))
+    slack = 1.0  # a rough search is enough far from the walls, where an exact one is slow
+    to_corner = tree.query(points, eps=slack)[0] / (1 + slack)
+    close = to_corner < 6
+    to_corner[close] = tree.query(points[close])[0]
+    # A wall at distance δ has a corner within √(δ² + reach²).
+    return np.sqrt(np.maximum(to_corner**2 - reach**2, 0))
 
 
 @inline
-def frame_row(frames: Floats, d: int, cell: int, row: int) -> Point:
-    """Corner 0 of a cell for row 0, or else the gradient of that barycentric coordinate."""
+def vector(rows: Floats, d: int, row: int, k: int) -> Point:
+    """The k-th of the vectors with `d` components that make up a row."""
     if d == 1:
-        return frames[cell, row], 0.0, 0.0
+        return rows[row, k], 0.0, 0.0
     if d == 2:
-        return frames[cell, 2 * row], frames[cell, 2 * row + 1], 0.0
-    return frames[cell, 3 * row], frames[cell, 3 * row + 1], frames[cell, 3 * row + 2]
+        return rows[row, 2 * k], rows[row, 2 * k + 1], 0.0
+    return rows[row, 3 * k], rows[row, 3 * k + 1], rows[row, 3 * k + 2]
 
 
 @inline
@@ -111,17 +134,24 @@ def barycentric(frames: Floats, d: int, cell: int, p: Point) -> Weights:
 
 @inline
 def largest(w: Weights) -> int:
-    """The index of the largest of four numbers, found without a jump."""
-    first, second = int(w[1] > w[0]), 2 + int(w[3] > w[2])
-    return first + (second - first) * int(max(w[2], w[3]) > max(w[0], w[1]))
+    """The index of the largest of four numbers."""
+    second_pair = max(w[2], w[3]) > max(w[0], w[1])
+    return _LARGEST[np.uint8((w[1] > w[0]) + 2 * (w[3] > w[2]) + 4 * second_pair)]
+
+
+@inline
+def first_negative(w: Weights) -> int:
+    """A corner whose opposite facet the point is beyond, or 4 if it is inside the cell."""
+    bits = (w[0] < INSIDE) + 2 * (w[1] < INSIDE) + 4 * (w[2] < INSIDE) + 8 * (w[3] < INSIDE)
+    return _LOWEST_BIT[np.uint8(bits)]
 
 
 @inline
 def inward(frames: Floats, d: int, cell: int, corner: int) -> Point:
     """The gradient of a barycentric coordinate, which is normal to the opposite facet."""
     if corner > 0:
-        return frame_row(frames, d, cell, corner)
+        return vector(frames, d, cell, corner)
     normal = (0.0, 0.0, 0.0)
     for k in range(1, d + 1):
-        normal = along(normal, -1.0, frame_row(frames, d, cell, k))
+        normal = along(normal, -1.0, vector(frames, d, cell, k))
     return normal

@@ -1,0 +1,110 @@
+"""The reference cases, and what the time loop relies on."""
+
+import cases
+import numpy as np
+import pytest
+
+from dkfem import DkfemError, Domain, Model, PairPotential, Rule, Species, Time
+from dkfem.methods.particles import agents
+from dkfem.methods.particles.bins import SORTED_FROM
+
+RUNS = {
+    "double_well_50": 80,
+    "double_well_200": 80,
+    "double_well_1000": 80,
+    "double_well_3000": 80,
+    "strip_600": 100,
+    "strip_12000": 8,
+    "strip_120000": 1,
+}
+
+
+@pytest.mark.parametrize("name", cases.NAMES)
+def test_reference_case(advance, name):
+    model, reference = cases.load(name)
+    runs = RUNS[name]
+    t75, density = cases.measure(advance(model, steps=0), model, reference, runs)
+    error = np.sqrt(1 / runs + 1 / reference["runs"])
+    assert abs(t75.mean() - reference["t75_mean"]) < 3.5 * reference["t75_std"] * error
+    if runs >= 80:
+        assert abs(t75.std(ddof=1) / reference["t75_std"] - 1) < 3.5 * error / np.sqrt(2)
+    if density is not None:
+        mean, std = (np.array(reference[f"adopter_density_{key}"]) for key in ("mean", "std"))
+        assert np.mean(((density.mean(axis=0) - mean) / (std * error)) ** 2) < 1.6
+        assert abs(np.mean(density.var(axis=0, ddof=1) / std**2) - 1) < 0.1
+
+
+def ecology(count):
+    """A model with every feature that draws random numbers or reorders agents."""
+    radius = 1 / np.sqrt(count)
+    return Model(
+        Domain.rectangle((0, 0), (1, 1), 0.1),
+        sigma=0.2,
+        potential="0.1 * x * t",
+        species={"prey": Species(count), "hunter": Species(count // 4, sigma=0.1)},
+        rules=[
+            Rule("prey -> 2 prey", "2 * y"),
+            Rule("prey + hunter -> 0", 0.3, radius),
+            Rule("0 -> hunter", count),
+        ],
+        pair=PairPotential(f"{0.1 / count} * exp(-r / {radius})", radius),
+        time=Time(0.4, 0.01),
+    )
+
+
+def assert_same_run(first, j, second, k):
+    for a, b in zip(first.positions(j), second.positions(k), strict=True):
+        np.testing.assert_array_equal(a, b)
+    np.testing.assert_array_equal(first.counts()[j], second.counts()[k])
+
+
+def test_a_run_depends_on_its_seed_and_number_alone(advance):
+    model = ecology(60)
+    batch = advance(model, range(6))
+    assert_same_run(batch, 4, advance(model, [4]), 0)
+    assert (batch.counts()[3] != batch.counts()[4]).any()
+    assert (batch.counts()[0] != advance(model, seed=2).counts()[0]).any()
+
+
+@pytest.mark.parametrize("count", [60, SORTED_FROM])
+def test_a_restored_run_carries_on_exactly(advance, count):
+    model, runs = ecology(count), [7, 2]
+    unbroken = advance(model, runs, steps=29)
+    resumed = advance(model, steps=0)
+    resumed.restore(runs, unbroken.state())
+    assert_same_run(unbroken, 1, resumed, 1)
+    for index in range(29, 35):
+        unbroken.step(index)
+        resumed.step(index)
+    for k in range(2):
+        assert_same_run(unbroken, k, resumed, k)
+
+
+def growth(count, rule, rate):
+    return Model(
+        Domain.interval(0, 1, 0.1),
+        sigma=0.1,
+        species={"a": Species(count)},
+        rules=[Rule(rule, rate)],
+        time=Time(100, 1),
+    )
+
+
+def test_an_extinct_run_can_be_stepped_and_restored(advance):
+    stepper = advance(growth(5, "a -> 0", 10), range(2))
+    stepper.restore(range(2), stepper.state())
+    stepper.step(0)
+    assert not stepper.counts().any()
+    assert stepper.positions(1)[0].shape == (0, 1)
+
+
+@pytest.mark.parametrize("model", [(10**12, "a -> 0", 1), (1, "0 -> 9 a", 1e30)])
+def test_a_population_beyond_memory_is_refused(advance, model):
+    with pytest.raises(DkfemError, match="'hybrid'"):
+        advance(growth(*model))
+
+
+def test_runaway_births_stop_when_memory_is_full(advance, monkeypatch):
+    monkeypatch.setattr(agents, "memory_bytes", lambda: 1e7)
+    with pytest.raises(DkfemError, match=r"Runaway growth.*'hybrid'"):
+        advance(growth(10, "a -> 2 a", 5))
