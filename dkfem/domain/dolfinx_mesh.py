@@ -79,7 +79,7 @@ def nodal_values(domain: _Mesh, expression: Any) -> Floats:
 
     if expression.ufl_shape or ufl.algorithms.extract_arguments(expression):
         raise DkfemError("The UFL expression is not one number at each point. Give a scalar.")
-    meshes = ufl.domain.extract_domains(expression)
+    meshes: Any = ufl.domain.extract_domains(expression)
     count, d = domain.points.shape
     if not meshes:
         return np.full(count, float(expression))

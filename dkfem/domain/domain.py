@@ -292,7 +292,7 @@ class Domain:
             raise DkfemError(f"The positions are not coordinates. {remedy}") from error
         if array.size and array.shape[-1:] != (d,) and not (d == 1 and array.ndim < 2):
             raise DkfemError(f"The positions have shape {array.shape} in a {d}D domain. {remedy}")
-        return np.require(array.reshape(-1, d), requirements="CW")
+        return np.require(array.reshape(-1, d), requirements=["C", "W"])
 
     def locate(self, points: Any) -> tuple[Ints, Floats]:
         """The cell of each point and its barycentric coordinates there; -1 and zeros outside."""

@@ -57,7 +57,7 @@ def grid(low: Any, high: Any, size: Any, d: int) -> tuple[Floats, Ints]:
         "Give a larger size, in the unit of the coordinates",
     )
     shape = [int(count) for count in counts]
-    axes = [np.linspace(*corners[:, axis], shape[axis]) for axis in range(d)]
+    axes = [np.linspace(a, b, count) for a, b, count in zip(*corners, shape, strict=True)]
     points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, d)
     origins = np.arange(len(points), dtype=np.int32).reshape(shape[::-1])[(slice(-1),) * d]
     strides = np.cumprod([1, *shape[:-1]])

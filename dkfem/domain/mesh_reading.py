@@ -51,6 +51,8 @@ def _ask(folder: Path, **request: Any) -> dict[str, Array]:
     if process.returncode or not answer.exists():
         return {"error": np.array("the reader did not finish")}
     with np.load(answer) as arrays:
+        if arrays["names"][0] == "missing":
+            raise DkfemError(f"This format needs the package {arrays['arr_0']}. Install it.")
         return {str(name): arrays[f"arr_{k}"] for k, name in enumerate(arrays["names"])}
 
 

@@ -38,7 +38,9 @@ def _write(path: Path, kind: str, points: Floats, cells: Ints, fields: dict[str,
     except OSError:
         raise
     except Exception as error:  # the writers raise every kind
-        raise DkfemError(f"This format cannot hold the mesh ({error}). {_REMEDY}.") from None
+        raise DkfemError(
+            f"meshio cannot write the mesh in this format ({error}). {_REMEDY}."
+        ) from None
 
 
 def write_mesh(
@@ -63,7 +65,7 @@ def write_mesh(
             except DkfemError:
                 back = None
             if back is None or back.cells.shape != cells.shape:
-                raise DkfemError(f"This format cannot hold a {points.shape[1]}D mesh. {_REMEDY}.")
+                raise DkfemError(f"meshio cannot write the mesh in this format. {_REMEDY}.")
             for file in sorted(Path(folder).iterdir(), key=lambda file: file == draft):
                 os.replace(file, path if file == draft else path.with_name(file.name))
     except OSError as error:

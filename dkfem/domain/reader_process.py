@@ -3,11 +3,13 @@
 On a damaged file gmsh can crash and meshio can loop for ever, so they get a process of their own,
 with limits. It imports nothing of dkfem, to start quickly. The request has the keys `path`,
 `format`, `out`, and either `bytes` or, for a script, `size` and `nodes`. The answer, in `out`, is
-an .npz file of `points`, `cells/N/TYPE` and `field/NAME`, or else of `error` or `needed`.
+an .npz file of `points`, `cells/N/TYPE` and `field/NAME`, or else of `error`, `missing`
+(a package) or `needed` (nodes).
 """
 
 import json
 import os
+import re
 import resource
 import signal
 import sys
@@ -19,6 +21,13 @@ from xml.etree import ElementTree
 import numpy as np
 
 type Arrays = dict[str, Any]
+
+# Where a file declares how many cells it has; meshio returns fewer without an error.
+_CELL_COUNTS = {
+    "vtk": rb"\nCELL_TYPES +(\d+)",
+    "vtu": rb'NumberOfCells="(\d+)"',
+    "su2": rb"NELEM *= *(\d+)",
+}
 
 
 def _set_limits(size: int) -> None:
@@ -132,6 +141,11 @@ def _read_with_meshio(path: str, kind: str) -> Arrays:
     from meshio._helpers import reader_map  # meshio.read hides the cause of a failure
 
     mesh = _read_xdmf(path) if kind == "xdmf" else reader_map[kind](path)
+    if kind in _CELL_COUNTS:
+        with open(path, "rb") as file:
+            declared = sum(map(int, re.findall(_CELL_COUNTS[kind], file.read())))
+        if (found := sum(map(len, mesh.cells))) < declared:
+            raise ValueError(f"only {found} of its {declared} cells are there and of a known type")
     arrays = {"points": np.asarray(mesh.points, float)}
     for block in mesh.cells:
         ragged = block.type.startswith("polyhedron")
@@ -156,6 +170,8 @@ def main() -> None:
         request = json.load(file)
     try:
         arrays = _answer(request)
+    except ModuleNotFoundError as error:
+        arrays = {"missing": str(error.name)}
     except Exception as error:  # the readers raise every kind
         arrays = {"error": str(error)}
     np.savez(request["out"], *arrays.values(), names=list(arrays), allow_pickle=False)

@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem, io, mesh
 from support import mpirun
 
-
 from dkfem import DkfemError, Domain
 from dkfem.domain.dolfinx_mesh import nodal_values
 

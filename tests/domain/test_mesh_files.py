@@ -56,7 +56,7 @@ def test_a_written_mesh_comes_back_with_its_fields_and_projection(tmp_path, suff
 def test_a_format_that_loses_something_says_so(tmp_path):
     with pytest.warns(DkfemWarning, match="the field 'V'"):
         with_field(Domain.rectangle([0, 0], [1, 1], 1), "V").write(tmp_path / "m.off")
-    with pytest.raises(DkfemError, match="cannot hold"):
+    with pytest.raises(DkfemError, match="cannot write"):
         Domain.box([0, 0, 0], [1, 1, 1], 1).write(tmp_path / "box.off")
     assert [file.name for file in tmp_path.iterdir()] == ["m.off"]
 
@@ -89,6 +89,15 @@ def test_a_truncated_file_is_refused_by_name(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:-41])
     with pytest.raises(DkfemError, match=rf"cut\{suffix}.*truncated"):
         Domain.from_file(path)
+
+
+def test_a_vtk_file_that_lost_its_last_lines_is_not_read_as_a_smaller_mesh(tmp_path):
+    (tmp_path / "m.vtk").write_text(
+        "# vtk DataFile Version 2.0\nsquare\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+        "POINTS 4 float\n0 0 0 1 0 0 1 1 0 0 1 0\nCELLS 2 8\n3 0 1 2\n3 0 2 3\nCELL_TYPES 2\n5\n"
+    )
+    with pytest.raises(DkfemError, match="only 1 of its 2 cells"):
+        Domain.from_file(tmp_path / "m.vtk")
 
 
 def test_only_from_geo_runs_a_script(tmp_path):

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import expm_multiply
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import Delaunay
+from spreading import cube, displacement_error, mapped
 
 from dkfem import DkfemWarning, Domain
-from dkfem.domain.gmsh_session import gmsh_session
 from dkfem.fem import weights as module
 from dkfem.fem.forms import mass_and_stiffness
 from dkfem.fem.weights import hop_weights
@@ -17,37 +16,15 @@ from dkfem.fem.weights_moments import adjacency
 
 @cache
 def gmsh_cube(d, graded=False):
-    size = 1 / (30 if d == 2 else 14)
-    with gmsh_session({"Mesh.MeshSizeMax": 2 * size if graded else size}) as gmsh:
-        (gmsh.model.occ.addRectangle if d == 2 else gmsh.model.occ.addBox)(0, 0, 0, *[1] * d)
-        gmsh.model.occ.synchronize()
-        if graded:
-            gmsh.model.mesh.setSizeCallback(lambda _, __, x, *rest: size * (0.5 + x))
-        gmsh.model.mesh.generate(d)
-        tags, points, _ = gmsh.model.mesh.getNodes()
-        cells = gmsh.model.mesh.getElements(d)[2][0].reshape(-1, d + 1)
-    return Domain(points.reshape(-1, 3)[np.argsort(tags)], cells - 1)
+    return cube(d, 1 / (30 if d == 2 else 14), 1.0 if graded else 0.0)
 
 
-def mapped(domain, matrix):
-    return Domain(domain.points @ np.transpose(matrix), domain.cells)
+def links(domain, hops):
+    return adjacency(hops.edges, hops.weights, len(domain.points))
 
 
-def laplacian(domain, edges, weights):
-    links = adjacency(edges, weights, len(domain.points))
-    return sparse.diags_array(links.sum(axis=1)) - links
-
-
-def displacement_error(domain, edges, weights):
-    """The worst error in mean squared displacement, over axes and starts far from the walls."""
-    depth = KDTree(domain.points[np.unique(domain.boundary_facets)]).query(domain.points)[0]
-    starts = np.argsort(-depth)[:5]
-    time = (depth[starts].min() / 3.5) ** 2 / 2
-    generator = -laplacian(domain, edges, weights) / domain.node_measure
-    masses = np.equal.outer(np.arange(len(depth)), starts).astype(float)
-    law = expm_multiply(time * generator.tocsr(), masses)
-    squares = np.einsum("ns,nsa->sa", law, (domain.points[:, None] - domain.points[starts]) ** 2)
-    return np.abs(squares / (2 * time) - 1).max()
+def laplacian(domain, hops):
+    return sparse.diags_array(links(domain, hops).sum(axis=1)) - links(domain, hops)
 
 
 MESHES = {
@@ -69,7 +46,7 @@ def test_mean_squared_displacement_is_right_along_every_axis(name):
     domain = MESHES[name]()
     hops = hop_weights(domain)
     tolerance = 0.02 if domain.dimension == 2 else 0.05
-    assert displacement_error(domain, hops.edges, hops.weights) < tolerance
+    assert displacement_error(domain, links(domain, hops)) < tolerance
     assert hops.error < tolerance
     assert (hops.weights > 0).all() and (hops.edges[:, 0] < hops.edges[:, 1]).all()
     assert np.array_equal(np.unique(hops.edges, axis=0), hops.edges)
@@ -80,7 +57,7 @@ def test_without_the_fit_the_reported_error_is_the_measured_one(monkeypatch):
     domain = mapped(gmsh_cube(3), np.eye(3))
     with pytest.warns(DkfemWarning, match=r"off by \d\d\.\d%"):
         hops = hop_weights(domain)
-    measured = displacement_error(domain, hops.edges, hops.weights)
+    measured = displacement_error(domain, links(domain, hops))
     assert measured > 0.2
     assert hops.error == pytest.approx(measured, rel=0.25)
 
@@ -89,7 +66,7 @@ def test_without_the_fit_the_reported_error_is_the_measured_one(monkeypatch):
 def test_a_lattice_keeps_its_stiffness_and_hops_along_the_axes(d):
     domain = (Domain.interval, Domain.rectangle, Domain.box)[d - 1]([0] * d, [1] * d, 0.2)
     hops = hop_weights(domain)
-    difference = laplacian(domain, hops.edges, hops.weights) - mass_and_stiffness(domain)[1]
+    difference = laplacian(domain, hops) - mass_and_stiffness(domain)[1]
     assert abs(difference).max() < 1e-12 and hops.error < 1e-9
     assert len(hops.edges) == d * 5 * 6 ** (d - 1)
 
@@ -100,7 +77,7 @@ def test_flips_give_the_delaunay_weights():
     points = square.points + inner * np.random.default_rng(0).uniform(-0.025, 0.025, (121, 2))
     domain, reference = Domain(points, square.cells), Domain(points, Delaunay(points).simplices)
     hops = hop_weights(domain)
-    difference = laplacian(domain, hops.edges, hops.weights) - mass_and_stiffness(reference)[1]
+    difference = laplacian(domain, hops) - mass_and_stiffness(reference)[1]
     assert abs(difference).max() < 1e-5
 
 
@@ -118,8 +95,7 @@ def test_hops_cross_no_water_and_connect_each_component(seed):
     hops = hop_weights(domain)
     a, b = fjord.points[hops.edges.T]
     assert not (((a[:, 0] < 0.5) != (b[:, 0] < 0.5)) & (np.minimum(a[:, 1], b[:, 1]) > 0.3)).any()
-    links = adjacency(hops.edges, hops.weights, len(domain.points))
-    assert connected_components(links)[0] == domain.components
+    assert connected_components(links(domain, hops))[0] == domain.components
 
 
 def test_a_mesh_that_allows_no_right_diffusion_warns_with_a_remedy():
@@ -134,4 +110,4 @@ def test_weights_do_not_depend_on_the_unit_or_the_origin():
     small = mapped(domain, 1e-6 * np.eye(3))
     for other in (far, small):
         hops = hop_weights(other)
-        assert displacement_error(other, hops.edges, hops.weights) < 0.05
+        assert displacement_error(other, links(other, hops)) < 0.05
