@@ -3,6 +3,7 @@
 # PYTHON chooses the interpreter for a new .venv.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+trap 'exit 130' INT  # or Ctrl-C would count as a failure of uv, and start pip
 python=.venv/bin/python
 state=.venv/dkfem-setup
 wanted=$(cat requirements.txt pyproject.toml | cksum)
