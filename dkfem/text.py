@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(128, 256)}
 
 
 def stamp(path: str | os.PathLike[str]) -> tuple[int, ...]:
@@ -77,8 +78,9 @@ def _decode(data: bytes, path: str | os.PathLike[str]) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8" or b"\0" in data:
             raise not_text from None
-        text = data.decode("cp1252", errors="replace")
-        line = text.count("\n", 0, error.start)
+        # Byte by byte, because a file that was edited on two systems holds both encodings.
+        text = data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
+        line = data.count(b"\n", 0, error.start)
         warn(
             f"{path} is not in UTF-8, so it was read as Windows-1252. Line {line + 1} then reads "
             f"{text.split('\n')[line].strip()[:60]!r}. If that is wrong, save the file as UTF-8."

@@ -9,12 +9,12 @@ import numpy as np
 
 from dkfem.arrays import Array
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, suggest
+from dkfem.errors import DkfemError, suggest, warn
 from dkfem.model import values
 from dkfem.model.fields import AXES
 from dkfem.model.shore import ashore
 from dkfem.model.tables import Table, read_table
-from dkfem.model.values import naming, show, show_point
+from dkfem.model.values import blaming, naming, show, show_point
 
 _LONLAT = ("lon", "lat")
 _GRID = ("easting", "northing")
@@ -130,7 +130,8 @@ def _places_in(table: Table, domain: Domain) -> dict[str, Array]:
         )
     rows: dict[str, int] = {}
     for row, text in enumerate(table.texts("name" if "name" in labels else labels[0])):
-        name = values.label(f"{table.where(row)}: name", text)
+        with blaming(table.where(row)):
+            name = values.label("name", text)
         if rows.setdefault(name, row) != row:
             raise DkfemError(f"{table.where(row)}: {show(name)} comes twice. Rename or remove one.")
     names = list(rows)
@@ -149,6 +150,8 @@ def agent_positions(source: Any, species: str, names: Sequence[str], domain: Dom
             and all(sum(map(bool, row)) == len(axes) for row in table.rows)
         ):
             table = dataclasses.replace(table, header=list(axes))
+        if "count" in table.header:
+            warn(f"{table.path}: Its column 'count' is not used. Each row is one agent.")
         if "species" in table.header:
             table = _rows_of(table, species, names)
         return _table_points(table, domain, lambda row: f"{table.where(row)}: The agent")

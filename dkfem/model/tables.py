@@ -30,6 +30,8 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _PERHAPS_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d*)?") for mark in ".,"}
 _TIDY = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("°º'’ \u00a0\u202f\u2009\u200b"))
+_TIDY |= {0xFEE0 + k: chr(k) for k in range(ord("+"), ord("9") + 1)}  # full-width forms
+_UNIT = re.compile(r"[(\[]?(|-|[kcm]?m|deg\w*|dd|° ?[NE]?|units?)[)\]]?", re.IGNORECASE)
 _SIGNS = {"lon": {"E": "", "W": "-"}, "lat": {"N": "", "S": "-"}}
 
 
@@ -166,6 +168,10 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     if records and records[-1][1][-1].endswith(_END):
         line = (records[-2][0] if len(records) > 1 else start) + 1
         raise DkfemError(f"{path}, line {line}: a quote is opened and never closed. Close it.")
+    if header and records and all(_UNIT.fullmatch(cell.strip()) for cell in records[0][1]):
+        del records[0]
+    if not records:
+        raise DkfemError(f"{path} has no rows of data. Add some below a header, or leave it out.")
     width = max((k + 1 for k, name in enumerate(header) if name), default=0)
     for line, row in records:
         if header and len(row) > len(header) and "".join(row[width:]).strip():

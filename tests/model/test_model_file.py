@@ -2,11 +2,12 @@ import json
 import random
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from dkfem import DkfemError, DkfemWarning, Model
+from dkfem import DkfemError, DkfemWarning, Model, limits
 
 TEXT = """\
 [domain]
@@ -54,6 +55,9 @@ def test_encodings(load, encoding):
 def test_code_page_is_read_with_a_warning(load):
     with pytest.warns(DkfemWarning, match="Windows-1252.*naïve"):
         assert load(TEXT, encoding="cp1252").description == load(TEXT).description
+    mixed = TEXT.encode().decode("latin-1") + "# café"
+    with pytest.warns(DkfemWarning, match="café"):
+        assert load(mixed, encoding="latin-1").description == load(TEXT).description
 
 
 @pytest.mark.parametrize(
@@ -168,3 +172,10 @@ def test_a_model_file_runs_no_script(load, tmp_path, name):
     with pytest.raises(DkfemError, match=r"domain\.file"):
         load(TEXT, {"domain": {"file": name}})
     assert not mark.exists()
+
+
+def test_the_manual_has_a_working_example_and_every_limit(load):
+    page = (Path(__file__).parents[2] / "docs/model-file.md").read_text(encoding="utf-8")
+    assert load(page.split("```toml")[1].split("```")[0]).names == ("naive", "adopter")
+    listed = re.findall(r"\| `DKFEM_MAX_(\w+)` \| (\S+) \|", page)
+    assert {name.lower(): float(value) for name, value in listed} == limits.DEFAULTS

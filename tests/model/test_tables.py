@@ -32,6 +32,7 @@ def agents(path, domain=PLAIN, names="a"):
         'name,x,y\nÇatal,1250.5,20\n"Tell, Brak",-3,7.25',
         "sep=;\r\nName;X;Y\r\nÇatal;1250,5;20\r\n;;\r\nTell, Brak;−3;7,25\r\n",
         "name;x;y\nÇatal;1.250,5;20\nTell, Brak;-3;7,25",
+        "name;x;y\n;km;[km]\nÇatal;１２５０.５;20\nTell, Brak;-3;7.25",
         "name;x;y\nÇatal;1250.5;20\nTell, Brak;-3;7.25",
         'By x and y\n\n Y (km) , Site , X (km),,\n20, Çatal ,"1,250.5",,\n7.25, "Tell, Brak",-3',
         "Ort\tx\ty\tnotes\nÇatal\t1\u00a0250,5\t20\nTell, Brak\t-3\t7,25\told\n# the end",
@@ -56,7 +57,9 @@ def test_places_as_people_save_them(csv, text):
         ("name,x\nA,1", "columns x, y"),
         ("name,lon,lat\nA,1,2", "no map projection"),
         ("name,x,y\nA,1,500", "line 2: 'A' .* 450 outside"),
-        ("", "lacks a header"),
+        ("name,x,y\n", "no rows"),
+        ("1,2", "lacks a header"),
+        ("name,x,y\n,1,2", "places: .*line 2: name"),
         ("PK\3\4\0\0\0\1", "not a text file"),
     ],
 )
