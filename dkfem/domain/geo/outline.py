@@ -92,16 +92,14 @@ def _reshaped(land: Land, options: Options, sizes: Sizes, place: Place, notes: l
         reshape.bridge(land, place(bridge.ends), bridge.width or 1.5 * sizes.coast, bridge.ends)
         for bridge in options.bridges
     ]
-
-    def joined(land: Land) -> tuple[Land, Floats]:
-        land = reshape.as_land(shapely.union_all([land, *bridges])) if bridges else land
-        return reshape.without_islands(land, options.islands)
-
-    land, dropped = joined(land)
+    if bridges:
+        land = reshape.as_land(shapely.union_all([land, *bridges]))
+    land, dropped = reshape.without_islands(land, options.islands)
     if options.smooth:
         radius = _SMOOTHING * sizes.coast if options.smooth is True else options.smooth
         rough = land
-        land, cut_off = joined(reshape.smoothed(land, radius))
+        land = reshape.smoothed(rough, radius, bridges)
+        land, cut_off = reshape.without_islands(land, options.islands)
         dropped = np.r_[dropped, cut_off]
         notes.append(
             f"Smoothed away land and water narrower than {2 * radius:.3g}: the area changed by "

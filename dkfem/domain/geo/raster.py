@@ -37,6 +37,7 @@ class _Blocks:
     start: Ints  # the window's first pixel
     stop: Ints
     factor: Ints  # rows and columns of pixels in a block
+    wraps: bool  # whether the last column is next to the first
 
     def coarsened(self, factor: int) -> Self:
         sums = _block_sums(self.sums, np.full(2, factor))
@@ -47,11 +48,10 @@ class _Blocks:
         return np.asarray(within[..., 0] & within[..., 1])
 
     def _sums_at(self, blocks: Floats) -> Floats:
-        rows, columns = (
-            np.nan_to_num(blocks[..., axis]).clip(0, self.sums.shape[axis] - 1).astype(int)
-            for axis in (0, 1)
-        )
-        return self.sums[rows, columns]
+        rows, columns = np.moveaxis(np.nan_to_num(blocks).astype(int), -1, 0)
+        height, width = self.sums.shape[:2]
+        columns = columns % width if self.wraps else columns.clip(0, width - 1)
+        return np.asarray(self.sums[rows.clip(0, height - 1), columns])
 
     def under(self, pixels: Floats) -> Floats:
         """The sums of the block under each point."""
@@ -67,12 +67,19 @@ class _Blocks:
         )
 
 
+def _in_degrees(grid: Grid) -> bool:
+    return grid.crs is not None and read_crs(grid.crs).is_geographic
+
+
 def _read_blocks(
     grid: Grid, pixels: Floats, factor: int, nodata: float | None, name: str
 ) -> _Blocks:
     """Read the part of the raster round these pixels, a strip at a time."""
     start = np.clip(np.floor(np.nanmin(pixels, axis=0)) - 2 * factor, 0, grid.shape).astype(int)
     stop = np.clip(np.ceil(np.nanmax(pixels, axis=0)) + 2 * factor, 0, grid.shape).astype(int)
+    wraps = _in_degrees(grid) and math.isclose(np.ptp(grid.bounds[:, 0]), 360, abs_tol=0.01)
+    if wraps := wraps and bool(start[1] == 0 or stop[1] == grid.shape[1]):
+        start[1], stop[1] = 0, grid.shape[1]
     factor = max(factor, math.ceil(math.sqrt(np.prod(stop - start) / _MAX_BLOCKS)))
     factors, strips, suspects = np.full(2, factor), [], set()
     height = factor * max(1, _CHUNK // (factor * (stop[1] - start[1])))
@@ -86,22 +93,26 @@ def _read_blocks(
         strips.append(_block_sums(np.stack([values, valid], axis=-1), factors))
     for marker in suspects:
         warn(f"{name} holds the value {marker:g}. If that marks a gap, set nodata = {marker:g}.")
-    return _Blocks(np.concatenate(strips), start, stop, factors)
+    return _Blocks(np.concatenate(strips), start, stop, factors, wraps)
 
 
-def _pixel_map(grid: Grid, crs: str | None, name: str) -> Callable[[Floats], Floats]:
+def _with_crs(grid: Grid, crs: str | None, name: str) -> Grid:
+    """The grid, with a guess at its coordinate system if only the mesh has one."""
+    if crs is None or grid.crs is not None:
+        return grid
+    in_degrees = (np.abs(grid.bounds) <= (361, 91)).all()
+    taken = "longitude and latitude" if in_degrees else "the mesh's coordinates"
+    warn(f"{name} names no coordinate system, and was taken to be in {taken}.")
+    return replace(grid, crs=LONLAT if in_degrees else crs)
+
+
+def _pixel_map(grid: Grid, crs: str | None) -> Callable[[Floats], Floats]:
     """The map from mesh coordinates (..., 2) to fractional pixels, NaN where there is none."""
-    target = grid.crs
-    if crs is not None and target is None:
-        in_degrees = (np.abs(grid.bounds) <= (361, 91)).all()
-        target = LONLAT if in_degrees else crs
-        taken = "longitude and latitude" if in_degrees else "the mesh's coordinates"
-        warn(f"{name} names no coordinate system, and was taken to be in {taken}.")
-    wraps = target is not None and read_crs(target).is_geographic
+    wraps = crs is not None and _in_degrees(grid)
 
     def to_pixels(points: Floats) -> Floats:
         xy = points.reshape(-1, 2)
-        xy = xy if crs is None or target is None else transform(crs, target, xy)
+        xy = xy if crs is None or grid.crs is None else transform(crs, grid.crs, xy)
         xy = np.where(np.isfinite(xy), xy, np.nan)
         if wraps:
             xy[:, 0] -= 360 * np.round((xy[:, 0] - grid.bounds[:, 0].mean()) / 360)
@@ -154,18 +165,22 @@ def _sample(
     grid: Grid, points: Floats, cells: Ints, crs: str | None, nodata: float | None, name: str
 ) -> tuple[Floats, Array]:
     """Nodal values, NaN where there are no data, and which nodes are off the raster."""
-    to_pixels = _pixel_map(grid, crs, name)
+    to_pixels = _pixel_map(grid, crs)
     pixels = to_pixels(points)
     placed = pixels[np.isfinite(pixels).all(axis=1)]
     if not len(placed) or ((placed.max(axis=0) <= 0) | (placed.min(axis=0) >= grid.shape)).any():
         return np.full(len(points), np.nan), np.ones(len(points), bool)
     corners = pixels[cells]
-    spans = np.nan_to_num(np.ptp(corners, axis=1).max(axis=1))
+    shapes = np.nan_to_num(corners - corners[:, :1])
+    if _in_degrees(grid):  # a cell astride the seam doesn't reach round the world
+        turn = grid.shape[1] * 360 / np.ptp(grid.bounds[:, 0])
+        shapes[..., 1] -= turn * np.round(shapes[..., 1] / turn)
+    spans = np.ptp(shapes, axis=1).max(axis=1)
     factor = max(1, int(np.quantile(spans, 0.02) / _ACROSS))
     blocks = _read_blocks(grid, pixels, factor, nodata, name)
 
     sums = blocks.interpolated(pixels)
-    pixels_held = np.bincount(cells.ravel(), np.repeat(np.nan_to_num(_areas(corners)) / 3, 3))
+    pixels_held = np.bincount(cells.ravel(), np.repeat(_areas(shapes) / 3, 3))
     finer = pixels_held > blocks.factor.prod()
     if finer.any():
         used = finer[cells].any(axis=1)
@@ -239,7 +254,8 @@ def sample_raster(
             raise DkfemError(f"nodata is {nodata!r}. Give the number that marks gaps, like -9999.")
         if fill not in (None, "nearest") and not (_is_number(fill) and math.isfinite(fill)):
             raise DkfemError(f'fill is {fill!r}. Give "nearest" or a number.')
-        with open_grid(path, variable, band) as grid:
+        with open_grid(path, variable, band) as opened:
+            grid = _with_crs(opened, crs, str(path))
             values, outside = _sample(grid, points, cells, crs, nodata, str(path))
             if outside.all():
                 raise _missed(grid, points, crs)

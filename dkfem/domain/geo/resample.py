@@ -25,12 +25,12 @@ def _corners(land: shapely.MultiPolygon, size: Size, finest: float) -> Floats:
     """Sharp turns between stretches that are straight at the scale of the mesh."""
     rough = Rings.of(shapely.simplify(land, 0.03 * finest))
     ahead, behind = rough.lengths, rough.lengths[rough.before]
-    sharp = (rough.edges * rough.edges[rough.before]).sum(axis=1) < 0.85 * ahead * behind
+    cosine = (rough.edges * rough.edges[rough.before]).sum(axis=1) / (ahead * behind)
     local = size(rough.xy)
     short, long = np.minimum(ahead, behind) / local, np.maximum(ahead, behind) / local
     # A step or the end of a wall is square; the same lengths turn up by chance on a ragged coast.
-    square = np.abs((rough.edges * rough.edges[rough.before]).sum(axis=1)) < 0.05 * ahead * behind
-    return rough.xy[sharp & ((short > 1) | (square & (short > 0.1) & (long > 1)))]
+    square = (np.abs(cosine) < 0.05) & (short > 0.1) & (long > 1)
+    return rough.xy[square | ((cosine < 0.85) & (short > 1))]
 
 
 def _without_long_edges(rings: Rings, size: Size) -> Rings:
@@ -64,6 +64,9 @@ def _without_short_edges(rings: Rings, scale_at: Callable[[Rings], Floats]) -> R
         scale, count = scale_at(rings), np.bincount(rings.ring)[rings.ring]
         short = (rings.lengths < _SHORTEST * scale) & (count > 3) & (refusals < 2)
         short &= ~(rings.fixed & rings.fixed[rings.after])
+        # Merging into a fixed vertex cuts a corner off, which must be a small one.
+        cut = np.abs(cross(rings.edges[rings.before], rings.edges)) / 2 > 0.12 * scale**2
+        short &= ~(rings.fixed & cut[rings.after]) & ~(rings.fixed[rings.after] & cut)
         if not short.any():
             return rings
         rank = rings.lengths / scale + refusals + 0.05 * rng.random(len(scale))
@@ -145,6 +148,9 @@ def resample(land: shapely.MultiPolygon, size: Size, finest: float) -> Rings:
         rings = _with_areas(rings, drawn.areas, scale_at(rings))
     rings = _without_long_edges(rings, size)
     rings = _widened(rings, scale_at(rings))
-    for _ in range(3):
+    for attempt in range(12):
+        if attempt >= 3:  # a ring that is still off has too few free vertices
+            off = np.abs(rings.areas / drawn.areas - 1) > 1e-3
+            rings = replace(rings, fixed=~off[rings.ring])
         rings = _with_areas(rings, drawn.areas, scale_at(rings))
     return _divided_at_narrows(rings, size)

@@ -35,10 +35,18 @@ def without_islands(land: Land, least: float) -> tuple[Land, Floats]:
     return as_land(parts[keep]), areas[~keep]
 
 
-def smoothed(land: Land, radius: float) -> Land:
-    """Fill water, and then remove land, that is narrower than twice the radius."""
+def smoothed(land: Land, radius: float, bridges: list[shapely.Polygon]) -> Land:
+    """Fill water, and then remove land, that is narrower than twice the radius.
+
+    Bridges stay, with any narrow land that leads to them.
+    """
+    rough = land
     for distance in (radius, -2 * radius, radius):
         land = land.simplify(radius / 50).buffer(distance, quad_segs=4)
+    if bridges:
+        lost = polygons_in(rough - land.buffer(radius / 10, quad_segs=1))
+        needed = lost[shapely.intersects(lost, shapely.union_all(bridges))]
+        land = shapely.union_all([land, *shapely.buffer(needed, radius / 5, quad_segs=2)])
     if land.is_empty:
         raise DkfemError(
             f"smooth, with a radius of {radius:g}, leaves no land. Give a smaller size or radius."
