@@ -6,6 +6,7 @@ import ctypes
 from collections.abc import Callable, Mapping
 from functools import cached_property
 
+import cffi
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
@@ -128,7 +129,7 @@ class BatchForm:
         for kind in (fem.IntegralType.cell, fem.IntegralType.exterior_facet):
             first, last = compiled.form_integral_offsets[kind.value : kind.value + 2]
             for integral in compiled.form_integrals[first:last]:
-                address = self._form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64)
+                address = cffi.FFI().cast("uintptr_t", integral.tabulate_tensor_float64)
                 entities = cells if kind == fem.IntegralType.cell else space.boundary
                 tables = (entities, gather, corners, space.dofs)
                 self._integrals.append((_ElementKernel(int(address)), *tables))

@@ -4,8 +4,7 @@ For each type, with D = σ²/2 and one white noise W for the motion and one for 
 
     dρ = ∇·(D ∇ρ + ρ ∇V) dt + σ ∇·(√ρ dW) + Σᵣ νᵣ (aᵣ dt + √aᵣ dWᵣ).
 
-Below, w is a test function, n the outward normal, and ⟨f, g⟩ = ∫ f g over the domain. What goes
-under a square root is clipped beforehand; `abs` only guards against rounding.
+Below, w is a test function, n the outward normal, and ⟨f, g⟩ = ∫ f g over the domain.
 """
 
 from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx links to)
@@ -14,7 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl import dot, dx, grad, sqrt
+from ufl import dot, dx, grad
 from ufl.core.expr import Expr
 
 from dkfem.arrays import Floats
@@ -48,12 +47,12 @@ def boundary_drift(rho: Expr, potential: Expr, w: Expr, ds: ufl.Measure) -> ufl.
 
 def diffusion_noise(rho: Expr, sigma: Expr, dw: Expr, w: Expr) -> ufl.Form:
     """−σ ⟨√ρ ΔW, ∇w⟩"""
-    return -sigma * sqrt(abs(rho)) * dot(dw, grad(w)) * dx(degree=_ROOT_DEGREE)
+    return -sigma * _root(rho) * dot(dw, grad(w)) * dx(degree=_ROOT_DEGREE)
 
 
 def boundary_noise(rho: Expr, sigma: Expr, dw: Expr, w: Expr, ds: ufl.Measure) -> ufl.Form:
     """σ ∮ √ρ ΔW·n w, which the condition ∇ρ·n = 0 leaves open."""
-    return sigma * sqrt(abs(rho)) * dot(dw, _normal(w)) * w * ds(degree=_ROOT_DEGREE)
+    return sigma * _root(rho) * dot(dw, _normal(w)) * w * ds(degree=_ROOT_DEGREE)
 
 
 def interaction(rho: Expr, rate: Expr, w: Expr) -> ufl.Form:
@@ -63,7 +62,12 @@ def interaction(rho: Expr, rate: Expr, w: Expr) -> ufl.Form:
 
 def interaction_noise(rho: Expr, rate: Expr, dw: Expr, w: Expr) -> ufl.Form:
     """⟨√a ΔW, w⟩"""
-    return sqrt(abs(rho * rate)) * dw * w * dx(degree=_ROOT_DEGREE)
+    return _root(rho * rate) * dw * w * dx(degree=_ROOT_DEGREE)
+
+
+def _root(clipped: Expr) -> Expr:
+    """The root of what was clipped at the nodes, and can be negative only by rounding."""
+    return ufl.sqrt(ufl.algebra.Abs(clipped))
 
 
 def _normal(w: Expr) -> Expr:

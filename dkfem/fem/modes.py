@@ -72,7 +72,7 @@ def eigenfunctions(domain: Domain, count: int | None) -> Floats:
     def matrix(form: ufl.Form, scale: float) -> PETSc.Mat:
         rows = (scale * space.rows(compile_form(form))[inside][:, inside]).sorted_indices()
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        return PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=MPI.COMM_SELF)
+        return PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=PETSc.COMM_SELF)
 
     # On a domain of unit measure, the solver's tolerances mean the same in every unit of length.
     stiffness = matrix(forms.stiffness(rho, w), domain.measure ** (2 / domain.dimension - 1))

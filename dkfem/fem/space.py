@@ -5,7 +5,8 @@ from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx li
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import common, cpp, fem, graph, mesh
+from dolfinx import common, fem, graph, mesh
+from dolfinx.cpp.mesh import Mesh_float64, Topology
 
 from dkfem.arrays import Ints
 from dkfem.domain import Domain
@@ -34,13 +35,13 @@ def function_space(domain: Domain, comm: MPI.Intracomm) -> tuple[fem.FunctionSpa
 def _whole_mesh(domain: Domain, comm: MPI.Intracomm, shape: ufl.Mesh) -> mesh.Mesh:
     """The arrays as they are. `create_mesh` would reorder them, which is most of its cost."""
     kind = mesh.to_type(_CELL_NAMES[domain.dimension])
-    nodes, cells = np.arange(len(domain.points)), domain.cells.copy()
+    nodes, cells = np.arange(len(domain.points)), domain.cells.astype(np.int32)
     node_map, cell_map = common.IndexMap(comm, len(nodes)), common.IndexMap(comm, len(cells))
     corners = graph.adjacencylist(cells)._cpp_object
-    topology = cpp.mesh.Topology(kind, node_map, cell_map, corners, np.arange(len(cells)))
+    topology = Topology(kind, node_map, cell_map, corners, np.arange(len(cells)))
     element = fem.coordinate_element(kind, 1)
     geometry = mesh.create_geometry(node_map, cells, element, domain.points.copy(), nodes)
-    return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), shape)
+    return mesh.Mesh(Mesh_float64(comm, topology, geometry._cpp_object), shape)
 
 
 def _split_mesh(domain: Domain, comm: MPI.Intracomm, shape: ufl.Mesh) -> mesh.Mesh:

@@ -134,3 +134,16 @@ def test_a_force_between_types_has_the_strength_of_the_potential():
     a, b = final(LINE, 1, Time(1e-3, 1e-3), species=species, pair=pair)[0] @ LINE.points[:, 0]
     assert (a / 1e6 - 0.25) / 1e-3 == pytest.approx(1.5, rel=0.01)
     assert (b / 3e6 - 0.75) / 1e-3 == pytest.approx(-0.5, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::dkfem.DkfemWarning")
+def test_a_lopsided_cloud_does_not_push_itself_along():
+    domain = Domain(np.linspace(0, 1, 81)[:, None] ** 1.5, [(i, i + 1) for i in range(80)])
+    species = {"a": Species(1e6, "exp(-(x - 0.4)^2/0.002) + 0.4*exp(-(x - 0.5)^2/0.004)")}
+    x, pair = domain.points[:, 0], PairPotential("1e-7*exp(-r^2/0.01)", 0.3)
+    free, pushed = (
+        final(domain, 1, Time(0.1, 0.002), 0, species=species, pair=u)[0, 0] / 1e6
+        for u in (None, pair)
+    )
+    assert pushed @ (x - 0.44) ** 2 > 1.5 * free @ (x - 0.44) ** 2
+    assert abs((pushed - free) @ x) < 2e-4

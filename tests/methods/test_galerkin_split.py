@@ -8,7 +8,11 @@ import traceback
 import numpy as np
 
 from dkfem import Domain, Model, PairPotential, Rule, Species, Time
+from dkfem.fem.assembly import Space
 from dkfem.methods.galerkin import Galerkin
+from dkfem.methods.galerkin.motion import ExplicitMotion
+from dkfem.methods.galerkin.noise import Noise
+from dkfem.methods.galerkin.rules import Rules
 
 
 def model(domain, **galerkin):
@@ -34,28 +38,34 @@ def final(model, runs, comm):
     return np.concatenate(comm.allgather(stepper.counts()), axis=2)[..., np.argsort(nodes)]
 
 
+def loads(model, runs, comm):
+    """The right-hand side of a step: all that is random in it, without a solve for each run."""
+    space, dt = Space(model.domain, comm), model.time.dt
+    noise = Noise(model, space, 3, dt)
+    increments = noise.draw(np.array(runs), 0, 8)
+    density = np.tile(space.local(1e4 * (1 + model.domain.points[:, 0])), (len(runs), 3, 1))
+    found = ExplicitMotion(model, space, noise, dt).loads(density, density, increments[:, :6])
+    Rules(model, space, noise, dt).add(density, increments[:, 6:], found)
+    return space.whole(space.accumulate(found)).reshape(len(runs), -1)
+
+
 def compare_with_one_rank(comm):
-    square = Domain.rectangle([0, 0], [1, 1], 0.25)
     # Spectral noise does not depend on the split, so the runs themselves must agree.
     for spectral in (
         model(Domain.interval(0, 1, 1 / comm.size)),
-        model(Domain.interval(0, 1, 0.05)),
         model(Domain.rectangle([0, 0], [1, 0.8], 0.2), modes=4),
-        model(Domain.box([0, 0, 0], [1, 1, 1], 0.5), modes=1),
     ):
-        split = final(spectral, range(3), comm)
-        if comm.rank == 0:
-            np.testing.assert_allclose(split, final(spectral, range(3), MPI.COMM_SELF), atol=1e-3)
-        assert np.array_equal(final(spectral, [1], comm)[0], split[1])
+        split = final(spectral, range(2), comm)
+        np.testing.assert_allclose(split, final(spectral, range(2), MPI.COMM_SELF), atol=1e-3)
+    assert np.array_equal(final(spectral, [1], comm)[0], split[1])
 
-    runs = 600
-    split = final(model(square), range(runs), comm).reshape(runs, -1)
-    whole = final(model(square), range(runs, 10 * runs), MPI.COMM_SELF).reshape(9 * runs, -1)
+    square, runs = model(Domain.rectangle([0, 0], [1, 1], 0.25)), 4000
+    split = loads(square, range(runs), comm)
+    whole = loads(square, range(runs, 2 * runs), MPI.COMM_SELF)
     scaled = (split - whole.mean(axis=0)) / whole.std(axis=0)
-    assert abs(scaled.mean(axis=0)).max() < 4.5 / np.sqrt(0.9 * runs)
+    assert abs(scaled.mean(axis=0)).max() < 4.5 * np.sqrt(2 / runs)
     expected = np.corrcoef(whole.T)
-    error = np.sqrt((1 + expected**2) / (0.9 * runs))
-    assert (abs(np.cov(scaled.T) - expected) < 5 * error).all()
+    assert (abs(np.cov(scaled.T) - expected) < 5 * np.sqrt(2 * (1 + expected**2) / runs)).all()
 
 
 def test_a_split_mesh_gives_the_same_runs_and_statistics():

@@ -1,6 +1,7 @@
 """The recursion (C + Δt A) β′ = C β + F Δt + G ΔB for the nodal densities β of each type."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import ClassVar
 
 from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx links to)
@@ -28,6 +29,7 @@ class Galerkin:
 
     splits: ClassVar[bool] = True
     stochastic: ClassVar[bool] = True
+    _density: Floats
 
     def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
         assert model.time is not None
@@ -82,7 +84,8 @@ class Galerkin:
 
     def _sum(self, owned: Floats) -> Floats:
         """The sum over all nodes, added in the order of the ranks whatever the batch."""
-        return sum(self._space.comm.allgather(owned.sum(axis=-1)))
+        comm, mine = self._space.comm, owned.sum(axis=-1)
+        return mine if comm.size == 1 else reduce(np.add, comm.allgather(mine))
 
     def _project_start(self) -> Floats:
         """The L² projection of each density less its negative ripples, or a hat for each agent."""

@@ -1,0 +1,36 @@
+"""The paper's scheme on the reference cases: its error in the mean time to 75% adopters."""
+
+from mpi4py import MPI  # isort: skip
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from dkfem import DkfemWarning
+from dkfem.methods.galerkin import Galerkin
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+import cases
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--runs", type=int, default=256, help="for a double well; a strip gets 1/16")
+runs_asked = parser.parse_args().runs
+
+for name in cases.NAMES:
+    model, reference = cases.load(name)
+    with warnings.catch_warnings(record=True, action="always", category=DkfemWarning) as caught:
+        stepper = Galerkin(model, 1, MPI.COMM_SELF)
+    runs = max(2, runs_asked // 16 if name.startswith("strip") else runs_asked)
+    began = time.process_time()
+    t75, _ = cases.measure(stepper, model, reference, runs)
+    seconds = (time.process_time() - began) / runs
+    ratio = t75 / reference["t75_mean"]
+    print(
+        f"{name:17} {runs:5} runs  {ratio.mean() - 1:+7.1%} ± {ratio.std() / np.sqrt(runs):.1%}"
+        f"  {1e3 * seconds:4.0f} ms a run  {'warns' if caught else ''}",
+        flush=True,
+    )
