@@ -1,6 +1,7 @@
 """Names for the array types in signatures."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,3 +9,6 @@ from numpy.typing import NDArray
 type Floats = NDArray[np.floating[Any]]
 type Ints = NDArray[np.integer[Any]]
 type Array = NDArray[Any]
+
+# Kernels mix signed and unsigned indices, and numba's `int` leaves an unsigned one as it is.
+signed = cast(Callable[[Any], int], np.int64)

@@ -6,6 +6,7 @@ Each step of each run starts its own stream, which leaves nothing to checkpoint.
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -63,13 +64,15 @@ def normal(s: State) -> tuple[State, float]:
     return s, math.sqrt(-2.0 * math.log(u)) * math.cos(2.0 * math.pi * v)
 
 
-@intrinsic
-def _reinterpret(_context: object, value: numba.types.Type) -> tuple[object, object]:
+def _bitcast(_context: object, value: numba.types.Type) -> tuple[object, object]:
     """The bits of a float32 as an int32, or the other way round."""
     other = numba.int32 if value == numba.float32 else numba.float32
     return other(value), lambda context, builder, _, args: builder.bitcast(
         args[0], context.get_value_type(other)
     )
+
+
+_reinterpret: Any = intrinsic(_bitcast)
 
 
 @inline

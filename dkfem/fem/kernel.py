@@ -7,21 +7,47 @@ each node stays bounded as the mesh is refined.
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Floats
+from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import Domain, per_domain
 from dkfem.fem.kernel_grid import GridKernel, grid_points, stencil_offsets
 from dkfem.fem.kernel_matrix import MatrixKernel
 from dkfem.fem.kernel_quadrature import ball_integrals, ball_measure
+from dkfem.fem.partition import Partition
 from dkfem.limits import check_limit
 from dkfem.model import PairPotential
-
-type Kernel = MatrixKernel | GridKernel
 
 # By dimension. Ranges are in units of the mesh size.
 _BALL_ON_GRID_FROM = {1: 12.0, 2: 4.0, 3: 3.0}
 _GRID_STEPS_IN_RADIUS = {1: (12, 48), 2: (6, 12), 3: (4, 6)}  # the fewest and the most
 _SPREAD_CELLS_UP_TO = {1: 12, 2: 8, 3: 4}  # with larger cells, nodes alias with the grid
 _PAIR_ON_GRID_FROM = {1: 64.0, 2: 8.0, 3: 4.5}
+
+_EXACT_WITHIN = 2.5
+
+type Kernel = MatrixKernel | GridKernel
+
+
+class _Corrected:
+    """A kernel on a grid, plus what the grid misses at short range: a cusp or a hard core."""
+
+    def __init__(self, far: GridKernel, near: MatrixKernel) -> None:
+        self._far, self._near = far, near
+
+    @property
+    def diagonal(self) -> Floats:
+        return self._far.diagonal + self._near.diagonal
+
+    def between(self, i: Ints, j: Ints) -> Floats:
+        return self._far.between(i, j) + self._near.between(i, j)
+
+    def reads(self) -> Ints:
+        return np.concatenate([self._far.reads(), self._near.reads()])
+
+    def on(self, partition: Partition) -> "_Corrected":
+        return _Corrected(self._far.on(partition), self._near.on(partition))
+
+    def apply(self, counts: Array) -> Floats:
+        return self._far.apply(counts) + self._near.apply(counts)
 
 
 def _beyond_domain(domain: Domain, reach: float) -> float:
@@ -66,31 +92,34 @@ def pair_energy(domain: Domain, pair: PairPotential, r: Floats) -> Floats:
 
 
 @per_domain
-def pair_kernel(domain: Domain, pair: PairPotential) -> Kernel:
+def pair_kernel(domain: Domain, pair: PairPotential) -> Kernel | _Corrected:
     """The energy u(|xᵢ − xⱼ|) of two agents at nodes i and j."""
     d, h = domain.dimension, domain.size
     cutoff = _beyond_domain(domain, pair.cutoff)
     if cutoff < _PAIR_ON_GRID_FROM[d] * h or _too_many(domain, h):
-        return _pair_matrix(domain, pair)
+        return MatrixKernel(_pair_energies(domain, pair, cutoff).tocsr())
     stencil = pair_energy(domain, pair, h * stencil_offsets(2 * int(cutoff / h) + 3, d))
     # Going to the grid and back blurs by h²/3 along each axis; sharpen by as much.
     stencil = stencil - sum(np.diff(stencil, 2, axis, 0.0, 0.0) for axis in range(d)) / 6
-    return GridKernel.over(domain, h, stencil, spread_above=np.inf, fourier=True)
+    far = GridKernel.over(domain, h, stencil, spread_above=np.inf, fourier=True)
+    near = _pair_energies(domain, pair, _EXACT_WITHIN * h)
+    near.data -= far.between(*near.coords)
+    return _Corrected(far, MatrixKernel(near.tocsr()))
 
 
-def _pair_matrix(domain: Domain, pair: PairPotential) -> MatrixKernel:
+def _pair_energies(domain: Domain, pair: PairPotential, reach: float) -> scipy.sparse.coo_array:
     from scipy.spatial import KDTree
 
-    points, cutoff = domain.points, pair.cutoff
+    points = domain.points
     tree = KDTree(points)
     probes = points[:: max(1, len(points) // 500)]
-    entries = tree.query_ball_point(probes, cutoff, return_length=True).mean() * len(points)
+    entries = tree.query_ball_point(probes, reach, return_length=True).mean() * len(points)
     check_limit(
         "kernel_entries",
         entries,
-        f"The pair potential's cut-off {cutoff:g} joins about {entries:.3g} pairs of nodes",
+        f"The pair potential's cut-off {pair.cutoff:g} joins about {entries:.3g} pairs of nodes",
         "Shorten the cut-off or use a more even mesh",
     )
-    near = tree.sparse_distance_matrix(tree, cutoff, output_type="ndarray")
+    near = tree.sparse_distance_matrix(tree, reach, output_type="ndarray")
     energy, shape = pair_energy(domain, pair, near["v"]), (len(points), len(points))
-    return MatrixKernel(scipy.sparse.csr_array((energy, (near["i"], near["j"])), shape))
+    return scipy.sparse.coo_array((energy, (near["i"], near["j"])), shape)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Array, Floats, Ints
+from dkfem.arrays import Array, Floats, Ints, signed
 from dkfem.fem.partition import Partition
 from dkfem.jit import inline, kernel
 
@@ -17,7 +17,7 @@ def occupied(counts: Array, lo: int, hi: int, nodes: Ints) -> int:
     for i in range(np.uint64(lo), np.uint64(hi)):
         nodes[found] = i
         found += np.uint64(counts[i] != 0)
-    return np.int64(found)
+    return signed(found)
 
 
 @inline

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
+from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.hopping import Graph, Hopping
 from dkfem.fem.partition import Halo, Partition
 from dkfem.jit import kernel
@@ -77,7 +77,7 @@ def _classify(
                         d[i] = 0.0
         hops = 0
         for i in range(np.uint64(lo), np.uint64(hi)):
-            hops += np.int64(min(d[i] * total[i], 1e9))
+            hops += signed(min(d[i] * total[i], 1e9))
         load[row] = hops
     return load
 
@@ -92,7 +92,7 @@ def _fluxes(
         run = rows[row, 0]
         n, d, b = counts[run, rows[row, 1]], dense[row], rhs[row]
         for i in range(len(n)):
-            n[i] -= np.int64(d[i])
+            n[i] -= signed(d[i])
             b[i] = 1e-100  # keeps the solution's far tail out of the slow subnormal numbers
         for first in range(0, len(edges.tails), _CHUNK):
             tails, heads = edges.tails[first : first + _CHUNK], edges.heads[first:]

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
+from dkfem.arrays import Floats, Ints, signed
 from dkfem.domain import Domain
 from dkfem.fem.hopping import Graph, Hopping, hop_speed, implicitness
 from dkfem.fem.kernel import pair_energy
@@ -53,14 +53,14 @@ def _walk(
                 n[origin] -= 1
                 i, first_hop = origin, True
                 while True:
-                    first, z = np.int64(graph.pointers[i]), 0.0
-                    degree = np.int64(graph.pointers[i + 1]) - first
+                    first, z = signed(graph.pointers[i]), 0.0
+                    degree = signed(graph.pointers[i + 1]) - first
                     here = 0.0 if i == origin else potential[i] - _energy(points, table, origin, i)
                     for k in range(degree):
                         if i == origin:
                             z += shared_hops[first + k]
                         else:
-                            j = np.int64(graph.neighbours[first + k])
+                            j = signed(graph.neighbours[first + k])
                             rise = potential[j] - _energy(points, table, origin, j) - here
                             speed = hop_speed(rise, diffusivity)
                             z += duration * graph.conductance[first + k] * speed
@@ -73,7 +73,7 @@ def _walk(
                     k = 0
                     while running[k] <= spot:
                         k += 1
-                    i, first_hop = np.int64(graph.neighbours[first + k]), False
+                    i, first_hop = signed(graph.neighbours[first + k]), False
                 moved[run, species, i] += 1
         states[run] = s
     return moved

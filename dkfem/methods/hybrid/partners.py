@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
+from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.kernel_matrix import MatrixKernel
 from dkfem.fem.partition import Partition
 from dkfem.jit import kernel
@@ -37,8 +37,8 @@ def _claim(
     filled = 0
     for event in events:
         run, i, left = event[RUN], event[NODE], event[COUNT]
-        s, first = states[run], np.int64(pointers[i])
-        length, total = np.int64(pointers[i + 1]) - first, 0.0
+        s, first = states[run], signed(pointers[i])
+        length, total = signed(pointers[i + 1]) - first, 0.0
         for k in range(length):
             j = columns[first + k]
             total += values[first + k] * (counts[run, partner, j] - (actor == partner and j == i))

@@ -116,7 +116,7 @@ class Reactions:
         self._partners = (
             Partners(self._rates, partition) if self._rates.partner_change.any() else None
         )
-        self._events = np.empty((0, 4), np.int64)
+        self._events: Ints = np.empty((0, 4), np.int64)
 
     def apply(self, counts: Ints, states: Ints) -> None:
         """Half of each source, the other rules, and the other half."""

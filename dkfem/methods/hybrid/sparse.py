@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
+from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.hopping import Graph, Hopping
 from dkfem.fem.kernel_matrix import occupied
 from dkfem.fem.partition import Partition
@@ -44,8 +44,8 @@ def _fill_tables(graph: Graph, tables: _Tables) -> None:
     nodes, slots, hops, total, theta = tables
     height = np.empty(len(nodes))
     for i in range(len(nodes)):
-        first, z = np.int64(graph.pointers[i]), total[i]
-        degree = np.int64(graph.pointers[i + 1]) - first
+        first, z = signed(graph.pointers[i]), total[i]
+        degree = signed(graph.pointers[i + 1]) - first
         nodes[i, _FIRST], nodes[i, _DEGREE] = first, degree
         nodes[i, _LEAVE] = _threshold(z / (1.0 + theta[i] * z))
         nodes[i, _GO_ON] = _threshold(theta[i] * z / (1.0 + theta[i] * z))
@@ -83,7 +83,7 @@ def _walk(s: State, nodes: Ints, slots: Ints, walkers: Ints, count: int, n: Ints
             walkers[kept] = j
             kept += np.uint64(goes)
             n[j] += 1 - goes
-        count = np.int64(kept)
+        count = signed(kept)
     return s
 
 
@@ -140,15 +140,15 @@ def _move(
                     s, b = bits(s)
                     walkers[count] = i
                     count += np.uint64((b >> _HALF) < nodes[i, _LEAVE])
-                n[i] -= np.int64(count - before)
+                n[i] -= signed(count - before)
             else:
                 s, leaving = binomial(s, held[k], total[i] / (1.0 + theta[i] * total[i]))
                 n[i] -= leaving
                 waiting[i], queue[queued] = leaving, i
                 queued += leaving > 0
             if count >= _WALKERS:
-                s, count = _walk(s, nodes, slots, walkers, np.int64(count), n), np.uint64(0)
-        s = _walk(s, nodes, slots, walkers, np.int64(count), n)
+                s, count = _walk(s, nodes, slots, walkers, signed(count), n), np.uint64(0)
+        s = _walk(s, nodes, slots, walkers, signed(count), n)
         if queued:
             s = _walk_crowds(s, tables, waiting, queue, queued, walkers, n)
         states[rows[row, 0]] = s
@@ -173,7 +173,7 @@ class SparseStep:
             self._version = self._hopping.version
         if partition.split:
             counts[..., : partition.lo] = counts[..., partition.hi :] = 0
-        moved = self._loners and self._loners.take(counts, rows, self._hopping, states)
+        moved = self._loners.take(counts, rows, self._hopping, states) if self._loners else None
         _move(counts, rows, self._tables, partition.lo, partition.hi, states, self._work)
         if moved is not None:
             counts += moved

@@ -48,7 +48,7 @@ class Hybrid:
         self._transport = Transport(model, model.time, partition, whole=True, rtol=_TOLERANCE)
         self.substeps = self._transport.substeps
         self._rounding = Rounding(model.domain, partition)
-        loners = model.pair and Loners(model.domain, model.pair, partition)
+        loners = Loners(model.domain, model.pair, partition) if model.pair else None
         self._motion = {
             group: (
                 DenseStep(group.hopping, partition, self._transport.halo),
