@@ -119,35 +119,24 @@ def _draw_candidate(grid: Grid, starts: Ints, members: Ints, table: int, key: in
 
 @kernel
 def _list_neighbours(
-    grid: Grid, agents: Array, scratch: Scratch, table: int, actor: int, radius: float
+    grid: Grid,
+    agents: Array,
+    starts: Ints,
+    members: Ints,
+    t: int,
+    actor: int,
+    radius: float,
+    found: Ints,
 ) -> int:
-    """List in `scratch.keys` the other agents of a table within `radius`; give their number."""
-    starts, members, found = scratch.starts, scratch.members, scratch.keys
+    """List the other agents of table `t` within `radius` of the actor, and give their number."""
     key, p = cube(grid, agents[actor]), position(agents[actor])
     count = 0
     for j in range(grid.rows):
-        low, high = span(grid, starts, table, key, j)
+        low, high = span(grid, starts, t, key, j)
         for slot in range(low, high):
-            other = _member(grid, starts, members, table, slot)
-            found[count] = other
+            other = found[count] = _member(grid, starts, members, t, slot)
             count += (distance_squared(p, position(agents[other])) <= radius**2) & (other != actor)
     return count
-
-
-@kernel
-def _count_tuples(
-    grid: Grid, agents: Array, scratch: Scratch, kinds: Ints, actor: int, radius: float, u: float
-) -> tuple[float, int]:
-    """The number of ordered tuples of distinct triggers in range, and the partner `u` picks."""
-    tuples, partner = 1.0, actor
-    for t in range(len(kinds)):
-        count = _list_neighbours(grid, agents, scratch, t, actor, radius)
-        if t == 0 and count:
-            partner = as_int(scratch.keys[int(u * count)])
-        for earlier in range(t):
-            count -= kinds[earlier] == kinds[t]
-        tuples *= max(count, 0)
-    return tuples, partner
 
 
 @kernel
@@ -170,14 +159,14 @@ def fire(
     )
     chosen, starts, members = scratch.chosen, scratch.starts, scratch.members
     fired, when, partners, listed = scratch.fired, scratch.when, scratch.partner, scratch.events
-    drawn = scratch.drawn
+    drawn, keys = scratch.drawn, scratch.keys
 
     grid = lay_grid(terrain.extent, d, radius, len(agents))
     for t in range(width):
         count = _select(agents, kinds[t], chosen)
         if count == 0:
             return s, events
-        fill_bins(grid, agents, chosen[:count], scratch.keys, starts[t], members[t])
+        fill_bins(grid, agents, chosen[:count], keys, starts[t], members[t])
 
     # The candidates of all actors, laid end to end, are one Poisson process.
     s, gap = _exponential(s)
@@ -216,8 +205,14 @@ def fire(
             if nearby > 0 or time + gap / bound >= horizon:
                 time += gap / bound
                 continue
-            s, u = uniform(s)
-            tuples, drawn[0] = _count_tuples(grid, agents, scratch, kinds, as_int(i), radius, u)
+            tuples = 1.0
+            for t in range(width):
+                count = _list_neighbours(grid, agents, starts, members, t, as_int(i), radius, keys)
+                s, u = uniform(s)
+                drawn[t] = keys[int(u * count)]
+                for earlier in range(t):
+                    count -= kinds[earlier] == kinds[t]
+                tuples *= max(count, 0)
             time += gap / (chance * local * tuples)
             break
         if time < horizon:

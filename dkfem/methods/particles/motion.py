@@ -52,6 +52,7 @@ class _Work(NamedTuple):
     """Work space for a chunk. `todo` lists agents clear of the walls, and those that must walk."""
 
     before: Array
+    noise: Floats
     lengths: Floats
     targets: Ints
     todo: Ints
@@ -102,17 +103,11 @@ def walk(frames: Floats, onward: Ints, d: int, cell: int, p: Point, q: Point) ->
 
 @inline
 def _aim(
-    terrain: Terrain,
-    d: int,
-    motion: Motion,
-    agents: Array,
-    noise: Floats,
-    push: Floats,
-    work: _Work,
+    terrain: Terrain, d: int, motion: Motion, agents: Array, push: Floats, work: _Work
 ) -> None:
     """Move agents as if there were no walls, and note their steps' lengths and last pixels."""
     pixels, (spread, drift, landscape) = terrain.pixels, motion
-    before, lengths, targets = work.before, work.lengths, work.targets
+    before, noise, lengths, targets, _ = work
     n, scale, (nx, ny, nz) = len(agents), 1.0 / terrain.pixel, terrain.shape
     for i in range(n):
         before[i] = agents[i]
@@ -187,16 +182,10 @@ def _search(terrain: Terrain, d: int, agents: Array, todo: Ints, count: int) -> 
 
 @inline
 def _jump(
-    terrain: Terrain,
-    d: int,
-    motion: Motion,
-    agents: Array,
-    noise: Floats,
-    push: Floats,
-    work: _Work,
+    terrain: Terrain, d: int, motion: Motion, agents: Array, push: Floats, work: _Work
 ) -> int:
     """Finish the moves that need no walk. The rest are left in `work.todo[1]`; gives how many."""
-    _aim(terrain, d, motion, agents, noise, push, work)
+    _aim(terrain, d, motion, agents, push, work)
     free, walled = _guess(terrain, agents, work)
     todo = work.todo
     for _ in range(_SEARCHES):
@@ -222,7 +211,7 @@ def move(
     noise = np.empty(3 * _CHUNK, np.float32)
     before = np.empty(_CHUNK, AGENT)
     todo = np.empty((2, _CHUNK + 1), np.uint32)
-    work = _Work(before, np.empty(_CHUNK), np.empty(_CHUNK, np.uint32), todo)
+    work = _Work(before, noise, np.empty(_CHUNK), np.empty(_CHUNK, np.uint32), todo)
     for k in range(len(crowd.runs)):
         s = stream(seed, crowd.runs[k], step, _STREAM)
         counts[k] = 0
@@ -232,11 +221,11 @@ def move(
             s = fill_normals(s, noise[: (d * len(agents) + 31) // 32 * 32])
             # A literal dimension gives each case its own machine code.
             if d == 1:
-                walkers = _jump(terrain, as_int(1), motion, agents, noise, pushed, work)
+                walkers = _jump(terrain, as_int(1), motion, agents, pushed, work)
             elif d == 2:
-                walkers = _jump(terrain, as_int(2), motion, agents, noise, pushed, work)
+                walkers = _jump(terrain, as_int(2), motion, agents, pushed, work)
             else:
-                walkers = _jump(terrain, as_int(3), motion, agents, noise, pushed, work)
+                walkers = _jump(terrain, as_int(3), motion, agents, pushed, work)
             for j in range(walkers):
                 agent, old = agents[todo[1, j]], before[todo[1, j]]
                 cell, q = walk(frames, onward, d, as_int(old.cell), position(old), position(agent))
