@@ -19,9 +19,9 @@ def _check_growth(case: Answer, answer: Answer, other: Answer, tolerance: float)
 
 def nodes() -> Iterator[Row]:
     """The map with ten times the nodes, at the same radius and step."""
-    shared = {"steps": 5, "warm_up": square_case(3000)}
+    shared = {"steps": 5, "rehearse": True}
     coarse = sheep_case(DENSE) | shared
-    fine = sheep_case(DENSE, sheep().domain.size / math.sqrt(10)) | shared
+    fine = sheep_case(DENSE, sheep().domain.size / 3.28) | shared  # a coast has extra nodes
     with worker(coarse) as first, worker(fine) as second:
         small, large = race({"coarse": first, "fine": second}).values()
     _check_growth(fine, large, small, 0.03)

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI  # isort: skip
 
+import gc
 import sys
 import time
 import warnings
@@ -22,9 +23,11 @@ def peak_bytes() -> float:
 
 def steps(case: Answer) -> Trial:
     """Steps of one run, on a mesh that is split over the ranks."""
-    if "warm_up" in case:  # so that loading libraries and kernels does not count as set-up
-        Clock(adoption(case["warm_up"]), "hybrid", 1, comm=WORLD)()
-    idle, started = peak_bytes(), time.perf_counter()
+    idle = peak_bytes()
+    if case.get("rehearse"):  # so that loading and compiling kernels does not count as set-up
+        Clock(adoption(case), "hybrid", 1, comm=WORLD)()
+        gc.collect()
+    started = time.perf_counter()
     clock = Clock(adoption(case), "hybrid", case["steps"], comm=WORLD)
     facts = {"setup": time.perf_counter() - started, "substeps": int(clock.stepper.substeps)}
     return lambda: {**clock(), **facts, "idle": idle, "peak": peak_bytes()}

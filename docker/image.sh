@@ -43,7 +43,7 @@ build() {
     [ -n "${BASE:-}" ] || local_base localhost/dkfem-base
     [ -n "${WHEELS:-}" ] || wheels
     previous=$(buildah images --quiet "localhost/$image" 2>/dev/null) || true
-    buildah build --layers -f docker/Dockerfile -t "$image" \
+    buildah build --layers --force-rm -f docker/Dockerfile -t "$image" \
         --build-arg "BASE=${BASE:-localhost/dkfem-base}" \
         --build-context "wheels=${WHEELS:-build/wheels}" .
     # The vfs driver keeps each layer as a full copy, so drop the image that this one replaces.

@@ -127,15 +127,14 @@ def _petsc() -> str:
 
 def _mpirun() -> str:
     """The `mpirun` that the user's shell would find must join two ranks."""
-    code = "from mpi4py import MPI; print(MPI.COMM_WORLD.size, MPI.get_vendor()[0], flush=True)"
+    code = "from mpi4py import MPI; print(f'size={MPI.COMM_WORLD.size};')"
     _output(_python(code), _REINSTALL)
     beside_python = shutil.which("mpirun", path=Path(sys.executable).parent)
     mpirun = shutil.which("mpirun") or beside_python
     if mpirun is None:
         return "none found, so runs use one rank unless a scheduler starts more"
     answer = _output([mpirun, "-n", "2", *_python(code)], launcher.remedy())
-    sizes = re.findall(r"^(\d+) ", answer, re.MULTILINE)
-    if sizes[:1] != ["2"]:
+    if "size=2;" not in answer:
         raise DkfemError(
             f"{mpirun} starts separate copies, as it does not belong to mpi4py's library. "
             + launcher.remedy()

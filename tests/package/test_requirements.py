@@ -10,7 +10,8 @@ from packaging.utils import canonicalize_name
 from support import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-WITH_DOLFINX = {"cffi", "dolfinx", "ffcx", "petsc4py", "slepc4py"}
+# These come with DOLFINx or numba, in the versions that they need.
+BUNDLED = {"cffi", "dolfinx", "ffcx", "llvmlite", "petsc4py", "slepc4py"}
 
 
 def by_name(lines):
@@ -38,7 +39,7 @@ def test_every_import_is_declared():
     owners = packages_distributions()
     undeclared = [
         module
-        for module in imported - sys.stdlib_module_names - WITH_DOLFINX - {"dkfem"}
+        for module in imported - sys.stdlib_module_names - BUNDLED - {"dkfem"}
         if not declared & {canonicalize_name(name) for name in owners.get(module, [module])}
     ]
     assert undeclared == []
