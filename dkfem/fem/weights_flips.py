@@ -1,5 +1,7 @@
 """Edge flips that make a triangle mesh Delaunay, and so its inner weights non-negative."""
 
+import numpy as np
+
 from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
 from dkfem.jit import inline, kernel
@@ -52,4 +54,4 @@ def delaunay(domain: Domain) -> Domain:
     for _ in range(1000):
         if not _flip_once(domain.points, cells, neighbours):
             break
-    return Domain(domain.points, cells)
+    return domain if np.array_equal(cells, domain.cells) else Domain(domain.points, cells)
