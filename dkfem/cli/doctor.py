@@ -60,7 +60,7 @@ def _output(command: list[str], remedy: str) -> str:
         lines = [line.strip() for line in done.stderr.splitlines() if re.search(r"\w", line)]
         errors = [line for line in lines if "error" in line.lower()]
         cause = (errors or lines or [f"{command[0]} ended with status {done.returncode}"])[-1]
-        raise DkfemError(f"{cause.rstrip('.')}. {remedy}")
+        raise DkfemError(f"{cause.rstrip('.:')}. {remedy}")
     return done.stdout.strip()
 
 
@@ -107,7 +107,7 @@ def _dolfinx() -> str:
         "from dkfem import Domain; from dkfem.fem.forms import mass_and_stiffness; "
         "mass_and_stiffness(Domain.interval(0, 1, 0.5))"
     )
-    _output(_python(code), "If the other checks pass, empty the cache in ~/.cache/fenics.")
+    _output(_python(code), "Mend the other faults first, if there are any.")
     return f"{version}, assembles forms"
 
 
@@ -133,12 +133,10 @@ def _mpirun() -> str:
     mpirun = shutil.which("mpirun") or beside_python
     if mpirun is None:
         return "none found, so runs use one rank unless a scheduler starts more"
-    answer = _output([mpirun, "-n", "2", *_python(code)], launcher.remedy())
+    remedy = f"{mpirun} does not seem to belong to mpi4py's library. {launcher.remedy()}"
+    answer = _output([mpirun, "-n", "2", *_python(code)], remedy)
     if "size=2;" not in answer:
-        raise DkfemError(
-            f"{mpirun} starts separate copies, as it does not belong to mpi4py's library. "
-            + launcher.remedy()
-        )
+        raise DkfemError(f"Two ranks started as separate copies. {remedy}")
     return f"{mpirun} joins two ranks"
 
 
