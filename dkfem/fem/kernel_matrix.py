@@ -5,72 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Array, Floats, Ints, signed
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.fem.kernel_blocks import Blocks, block_sums
 from dkfem.fem.partition import Partition
-from dkfem.jit import inline, kernel
-
-
-@inline
-def occupied(counts: Array, lo: int, hi: int, nodes: Ints) -> int:
-    """List the nodes from lo to hi that hold agents, and return how many there are."""
-    found = np.uint64(0)
-    for i in range(np.uint64(lo), np.uint64(hi)):
-        nodes[found] = i
-        found += np.uint64(counts[i] != 0)
-    return signed(found)
-
-
-@inline
-def _held(counts: Array) -> int:
-    held = 0
-    for i in range(len(counts)):
-        held += counts[i] != 0
-    return held
-
-
-@kernel
-def _apply(
-    pointers: Ints,
-    columns: Ints,
-    values: Floats,
-    lo: int,
-    hi: int,
-    counts: Array,
-    wanted: Array | None,
-    out: Floats,
-) -> None:
-    size = counts.shape[1]
-    nodes = np.empty(size + 1, np.uint32)
-    agents = np.empty(size)
-    one = np.uint64(1)
-    for run in range(len(counts)):
-        n, sums = counts[run], out[run]
-        if wanted is None:
-            rows = hi - lo
-            nodes[:rows] = np.arange(lo, hi)
-        else:
-            rows = occupied(wanted[run], lo, hi, nodes)
-        if 1.3 * _held(n) < rows:  # spreading from the few is quicker than asking the many
-            sums[:] = 0.0
-            for k in range(occupied(n, 0, size, nodes)):
-                j = nodes[k]
-                here = float(n[j])
-                for entry in range(pointers[j], pointers[j + one]):
-                    sums[columns[entry]] += values[entry] * here
-            continue
-        for j in range(size):
-            agents[j] = n[j]
-        for k in range(rows):
-            i = nodes[k]
-            entry, end = pointers[i], pointers[i + one]
-            even = odd = 0.0
-            while entry + one < end:
-                even += values[entry] * agents[columns[entry]]
-                odd += values[entry + one] * agents[columns[entry + one]]
-                entry += one + one
-            if entry < end:
-                even += values[entry] * agents[columns[entry]]
-            sums[i] = even + odd
 
 
 class MatrixKernel:
@@ -110,10 +47,25 @@ class MatrixKernel:
         """This kernel in the numbering of a partition, for the rank's own nodes."""
         return MatrixKernel(self.matrix[partition.order][:, partition.order], partition.owned)
 
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks.of(self.matrix, self._lo, self._hi)
+
+    @cached_property
+    def _doubles(self) -> scipy.sparse.csr_array:
+        return self.matrix[self._lo : self._hi].astype(float)
+
     def apply(
         self, counts: Array, out: Floats | None = None, wanted: Array | None = None
     ) -> Floats:
-        """The sums for each row of `counts`. They may be left out where `wanted` is zero."""
+        """The sums for each row of `counts`.
+
+        For whole agents, `wanted` asks for a quicker sum in single precision, which holds only
+        at the nodes where it is not zero.
+        """
         out = np.zeros(counts.shape) if out is None else out
-        _apply(*self.rows, self._lo, self._hi, counts, wanted, out)
+        if wanted is not None and counts.dtype.kind == "i":
+            block_sums(self._blocks, counts, wanted, self._lo, self._hi, out)
+        else:
+            out[:, self._lo : self._hi] = (self._doubles @ counts.T.astype(float)).T
         return out

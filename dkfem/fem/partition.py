@@ -67,26 +67,26 @@ class Halo:
     def __init__(self, partition: Partition, needed: Ints) -> None:
         self._comm = partition.comm
         self._split = partition.split
+        foreign = (needed < partition.lo) | (needed >= partition.hi)
+        self.nodes = np.unique(needed[foreign]).astype(np.int64)
         if not self._split:
             return
-        foreign = (needed < partition.lo) | (needed >= partition.hi)
-        self._theirs = np.unique(needed[foreign]).astype(np.int64)
-        self._borrowed = np.diff(np.searchsorted(self._theirs, partition.bounds))
+        self._borrowed = np.diff(np.searchsorted(self.nodes, partition.bounds))
         self._lent = np.empty_like(self._borrowed)
         self._comm.Alltoall(self._borrowed, self._lent)
-        self._ours = _exchange(self._comm, self._theirs, self._borrowed, self._lent)
+        self._ours = _exchange(self._comm, self.nodes, self._borrowed, self._lent)
 
     def fetch(self, values: Array) -> None:
         """Copy the owners' entries into the halo."""
         if self._split:
             ours = values.T[self._ours]
-            values.T[self._theirs] = _exchange(self._comm, ours, self._lent, self._borrowed)
+            values.T[self.nodes] = _exchange(self._comm, ours, self._lent, self._borrowed)
 
     def give(self, values: Array) -> None:
         """Add the halo's entries to the owners', and zero them."""
         if self._split:
-            theirs = values.T[self._theirs]
-            values.T[self._theirs] = 0
+            theirs = values.T[self.nodes]
+            values.T[self.nodes] = 0
             np.add.at(
                 values.T, self._ours, _exchange(self._comm, theirs, self._borrowed, self._lent)
             )

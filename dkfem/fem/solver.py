@@ -14,6 +14,7 @@ from dkfem.errors import DkfemError
 # Up to this many rows a full factorisation is cheaper than the overhead of an iteration.
 _SMALL = 1200
 _MOST_ITERATIONS = 1000
+_MILD_ROW_SUM = 1.9
 _OVERLAP = 3
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -58,8 +59,10 @@ class Solver:
         self.ksp.setTolerances(rtol=rtol, atol=1e-50, max_it=_MOST_ITERATIONS)
         per_row = comm.allreduce(rows.nnz) / size
         direct = comm.size == 1 and (direct or size <= _SMALL or per_row <= 3)
+        # One level of fill is enough for a loose tolerance where the diagonal is near the identity.
+        mild = rtol >= 1e-3 and comm.allreduce(abs(rows).sum()) / size < _MILD_ROW_SUM
         with _petsc_errors():
-            self._configure(direct, levels=2 if per_row < 10 else 1, parallel=comm.size > 1)
+            self._configure(direct, 1 if mild or per_row > 10 else 2, parallel=comm.size > 1)
         self._factored = self.ksp.getType() == "preonly"
         self._together = self._factored and comm.size == 1
         if self._factored:

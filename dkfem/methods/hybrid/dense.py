@@ -15,7 +15,7 @@ import numpy as np
 from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.hopping import Graph, Hopping
 from dkfem.fem.partition import Halo, Partition
-from dkfem.jit import kernel
+from dkfem.jit import inline, kernel
 from dkfem.random import fill_normals, normal
 
 # A node is dense when it and its neighbours each hold this many agents, so that normal noise
@@ -25,7 +25,7 @@ _LEAST_AGENTS = 10
 _LEAST_HOPS = 15.0
 # With fewer hops than this for each node of the mesh, hopping agent by agent beats the solve.
 _HOPS_WORTH_A_SOLVE = 5.0
-_CHUNK = 2048
+_CHUNK = 512
 
 
 class _Edges(NamedTuple):
@@ -46,64 +46,85 @@ def _totals(counts: Ints, rows: Ints, lo: int, hi: int) -> Floats:
     return totals
 
 
+@inline
+def _is_thin(agents: int, hops: float) -> bool:
+    return (agents < _LEAST_AGENTS) | (agents * hops < _LEAST_HOPS)
+
+
 @kernel
 def _classify(
-    counts: Ints, rows: Ints, graph: Graph, total: Floats, lo: int, hi: int, dense: Floats
+    counts: Ints,
+    rows: Ints,
+    graph: Graph,
+    total: Floats,
+    owned: tuple[int, int],
+    halo: Ints,
+    dense: Floats,
 ) -> Floats:
     """Copy the counts of the dense nodes, and return the hops that they expect."""
-    load = np.zeros(len(rows))
-    thin = np.empty(counts.shape[2], np.uint8)
+    lo, hi = owned
+    load, hops = np.zeros(len(rows)), total[lo:hi]
+    listed = np.empty(hi - lo + 1, np.uint32)
+    thin = np.empty(counts.shape[2], np.bool_)
     for row in range(len(rows)):
-        n, d = counts[rows[row, 0], rows[row, 1]], dense[row]
-        thin_here = 0
+        everywhere, d = counts[rows[row, 0], rows[row, 1]], dense[row]
+        n, own, own_thin, thin_nodes = everywhere[lo:hi], d[lo:hi], thin[lo:hi], 0
         for i in range(len(n)):
-            thin[i] = (n[i] < _LEAST_AGENTS) | (n[i] * total[i] < _LEAST_HOPS)
-            d[i] = 0.0 if thin[i] else n[i]
-        for i in range(np.uint64(lo), np.uint64(hi)):
-            thin_here += thin[i]
-        # Start from whichever kind is rarer. Thin nodes of other ranks are only seen from here.
-        if hi - lo == len(n) and 2 * thin_here < len(n):
-            for i in range(len(n) if thin_here else 0):
-                if thin[i]:
-                    for entry in range(graph.pointers[i], graph.pointers[i + 1]):
-                        d[graph.neighbours[entry]] = 0.0
-        else:
-            for i in range(lo, hi):
-                if not thin[i]:
-                    beside = 0
-                    for entry in range(graph.pointers[i], graph.pointers[i + 1]):
-                        beside |= thin[graph.neighbours[entry]]
-                    if beside:
-                        d[i] = 0.0
-        hops = 0
-        for i in range(np.uint64(lo), np.uint64(hi)):
-            hops += signed(min(d[i] * total[i], 1e9))
-        load[row] = hops
+            own_thin[i] = is_thin = _is_thin(n[i], hops[i])
+            own[i] = 0.0 if is_thin else n[i]
+            thin_nodes += is_thin
+        for j in halo:
+            thin[j] = _is_thin(everywhere[j], total[j])
+            for entry in range(graph.pointers[j], graph.pointers[j + 1] if thin[j] else 0):
+                d[graph.neighbours[entry]] = 0.0
+        # Look for a thin node beside a thick one from whichever kind is rarer.
+        from_thin, found = 2 * thin_nodes < len(n), np.uint64(0)
+        for i in range(len(n) if thin_nodes else 0):
+            listed[found] = lo + i
+            found += np.uint64(own_thin[i] == from_thin)
+        for i in listed[:found]:
+            for entry in range(graph.pointers[i], graph.pointers[i + 1]):
+                j = graph.neighbours[entry]
+                d[j if from_thin else i] *= not (from_thin or thin[j])
+        expected = 0
+        for i in range(len(n)):
+            expected += signed(min(own[i] * hops[i], 1e9))
+        load[row] = expected
     return load
 
 
 @kernel
 def _fluxes(
-    counts: Ints, rows: Ints, dense: Floats, edges: _Edges, states: Ints, rhs: Floats
+    counts: Ints,
+    rows: Ints,
+    dense: Floats,
+    edges: _Edges,
+    owned: tuple[int, int],
+    states: Ints,
+    rhs: Floats,
 ) -> None:
     """Take the dense agents out of `counts`, and form τ Q n + div F."""
-    noise = np.empty(_CHUNK, np.float32)
+    span = slice(*owned)
+    noise, variance = np.empty(_CHUNK, np.float32), np.empty(_CHUNK, np.float32)
+    flux = np.empty(_CHUNK)
     for row in range(len(rows)):
-        run = rows[row, 0]
-        n, d, b = counts[run, rows[row, 1]], dense[row], rhs[row]
+        run, d, b = rows[row, 0], dense[row], rhs[row]
+        n, own_d, own_b = counts[run, rows[row, 1], span], d[span], b[span]
         for i in range(len(n)):
-            n[i] -= signed(d[i])
-            b[i] = 1e-100  # keeps the solution's far tail out of the slow subnormal numbers
+            n[i] -= signed(own_d[i])
+            own_b[i] = 1e-100  # keeps the solution's far tail out of the slow subnormal numbers
         for first in range(0, len(edges.tails), _CHUNK):
             tails, heads = edges.tails[first : first + _CHUNK], edges.heads[first:]
             forwards, backwards = edges.forwards[first:], edges.backwards[first:]
+            for e in range(len(tails)):
+                out, back = forwards[e] * d[tails[e]], backwards[e] * d[heads[e]]
+                flux[e], variance[e] = out - back, out + back
             states[run] = fill_normals(states[run], noise[: len(tails)])
             for e in range(len(tails)):
-                i, j = tails[e], heads[e]
-                out, back = forwards[e] * d[i], backwards[e] * d[j]
-                flux = out - back + np.sqrt(np.float32(out + back)) * noise[e]
-                b[i] -= flux
-                b[j] += flux
+                flux[e] += np.sqrt(variance[e]) * noise[e]
+            for e in range(len(tails)):
+                b[tails[e]] -= flux[e]
+                b[heads[e]] += flux[e]
 
 
 @kernel
@@ -160,11 +181,11 @@ class DenseStep:
         if not len(rows):
             return None
         if self._work.shape[1] < len(rows):
-            self._work = np.empty((2, len(rows), partition.size))
+            self._work = np.zeros((2, len(rows), partition.size))
         self._halo.fetch(counts)
         dense = self._work[0, : len(rows)]
-        bounds = partition.lo, partition.hi
-        load = partition.sum(_classify(counts, rows, hopping.graph, hopping.total, *bounds, dense))
+        where = (partition.lo, partition.hi), self._halo.nodes
+        load = partition.sum(_classify(counts, rows, hopping.graph, hopping.total, *where, dense))
         worth = load > _HOPS_WORTH_A_SOLVE * partition.size
         if not worth.all():
             rows, dense = rows[worth], dense[worth]
@@ -185,7 +206,7 @@ class DenseStep:
             self._stiff = partition.lo + np.flatnonzero(hopping.theta[partition.owned] > 0.5)
             self._edges_version = hopping.version
         rhs = self._work[1, : len(rows)]
-        _fluxes(counts, rows, dense, self._edges, states, rhs)
+        _fluxes(counts, rows, dense, self._edges, (partition.lo, partition.hi), states, rhs)
         if len(self._stiff):
             _stiff_noise(rows, dense, self._stiff, graph, hops, hopping.theta, states, rhs)
         return rhs

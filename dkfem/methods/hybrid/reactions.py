@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
-from dkfem.fem.kernel_matrix import occupied
+from dkfem.arrays import Floats, Ints, signed
+from dkfem.fem.kernel_blocks import occupied
 from dkfem.fem.partition import Partition
 from dkfem.jit import inline, kernel
 from dkfem.methods.hybrid.partners import COUNT, NODE, RULE, RUN, Partners
@@ -17,6 +17,7 @@ from dkfem.methods.rates import Rates
 from dkfem.model import Model
 from dkfem.random import (
     NORMAL_VARIANCE,
+    State,
     binomial,
     fill_normals,
     invert,
@@ -25,13 +26,39 @@ from dkfem.random import (
     uniform,
 )
 
+_CHUNK = 256
+_SMALL = 0.1  # Λ Δt up to which `_chance` is good to twelve digits
+
 
 @inline
 def _chance(x: float) -> float:
-    """1 − e⁻ˣ."""
-    if x < 0.05:
-        return x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720))))))
-    return 1.0 - math.exp(-x)
+    """1 − e⁻ˣ for small x, without a library call that would stop vectorising."""
+    tail = 1 / 120 - x * (1 / 720 - x * (1 / 5040 - x * (1 / 40320)))
+    return x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * tail))))
+
+
+@inline
+def _draw(s: State, agents: Floats, x: Floats, noise: Floats, fired: Floats) -> State:
+    """Binomial numbers with probabilities 1 − e⁻ˣ: the large ones all at once, then the rest."""
+    s = fill_normals(s, noise[: len(x)])
+    for k in range(len(x)):
+        p = _chance(x[k])
+        variance = agents[k] * p * (1.0 - p)
+        count = skewed_count(noise[k], agents[k] * p, variance, 1.0 - 2.0 * p)
+        fired[k] = count if (variance >= NORMAL_VARIANCE) & (x[k] <= _SMALL) else -1.0
+    for k in range(len(x)):
+        if fired[k] >= 0.0:
+            continue
+        n = int(agents[k])
+        if x[k] > _SMALL:
+            s, fired[k] = binomial(s, n, -math.expm1(-x[k]))
+            continue
+        s, u = uniform(s)
+        fired[k] = 0.0
+        if u > 1.0 - n * x[k]:
+            odds = -_chance(-x[k])
+            fired[k] = invert(u, math.exp(-n * x[k]), (n + 1) * odds, odds, n)
+    return s
 
 
 @kernel
@@ -47,54 +74,51 @@ def _fire(
 ) -> int:
     """Draw the events, and return how many rows of `events` they fill. Rules come by actor."""
     listed = np.empty(counts.shape[2] + 1, np.uint32)
-    noise = np.empty(128, np.float32)
-    filled = 0
+    nodes, noise = np.empty(_CHUNK, np.uint32), np.empty(_CHUNK, np.float32)
+    agents, x, fired = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)
+    filled = np.uint64(0)
     for run in range(len(counts)):
-        s, unused, end = states[run], 0, 0
+        s, end = states[run], 0
         while end < len(actors):
             first = end
             while end < len(actors) and actors[end] == actors[first]:
                 end += 1
             n = counts[run, actors[first]]
-            for k in range(occupied(n, lo, hi, listed)):
-                i, x = listed[k], 0.0
+            found = occupied(n, lo, hi, listed)
+            for begin in range(0, found, _CHUNK):
+                chunk = listed[begin : min(begin + _CHUNK, found)]
+                x[:] = 0.0
                 for r in range(first, end):
-                    x += scale[r] * factors[r, run, i]
-                if not x > 0.0:
-                    continue
-                p = _chance(x)
-                variance = n[i] * p * (1.0 - p)
-                if p > 0.5:
-                    s, fired = binomial(s, n[i], p)
-                elif variance >= NORMAL_VARIANCE:
-                    if not unused:
-                        s, unused = fill_normals(s, noise), len(noise)
-                    unused -= 1
-                    fired = int(skewed_count(noise[unused], n[i] * p, variance, 1.0 - 2.0 * p))
-                else:
-                    s, u = uniform(s)
-                    if u < 1.0 - n[i] * x:
-                        continue
-                    odds = p / (1.0 - p)
-                    fired = invert(u, math.exp(-n[i] * x), (n[i] + 1) * odds, odds, n[i])
+                    factor, rate = factors[r, run], scale[r]
+                    for k in range(len(chunk)):
+                        x[k] += rate * factor[chunk[k]]
+                live = np.uint64(0)
+                for k in range(len(chunk)):
+                    nodes[live], agents[live], x[live] = chunk[k], n[chunk[k]], x[k]
+                    live += np.uint64(x[k] > 0.0)
+                s = _draw(s, agents, x[:live], noise, fired)
                 for r in range(first, end):
-                    part, taken = scale[r] * factors[r, run, i], fired
-                    if part < x * (1.0 - 1e-12) and r + 1 < end:
-                        s, taken = binomial(s, fired, part / x)
-                    event = events[filled]
-                    event[RUN], event[RULE], event[NODE], event[COUNT] = run, r, i, taken
-                    filled += taken > 0
-                    fired, x = fired - taken, x - part
+                    for k in range(live):
+                        taken = int(fired[k])
+                        if r + 1 < end and taken:
+                            part = scale[r] * factors[r, run, nodes[k]]
+                            share = 1.0 if part >= x[k] * (1.0 - 1e-12) else part / x[k]
+                            s, taken = binomial(s, taken, share)
+                            fired[k], x[k] = fired[k] - taken, x[k] - part
+                        events[filled, RUN], events[filled, RULE] = run, r
+                        events[filled, NODE], events[filled, COUNT] = nodes[k], taken
+                        filled += np.uint64(taken > 0)
         states[run] = s
-    return filled
+    return signed(filled)
 
 
 @kernel
 def _change(counts: Ints, events: Ints, changes: Ints) -> None:
     for e in range(len(events)):
-        run, rule, node = events[e, RUN], events[e, RULE], events[e, NODE]
+        run, rule = np.uint64(events[e, RUN]), np.uint64(events[e, RULE])
+        node, count = np.uint64(events[e, NODE]), events[e, COUNT]
         for species in range(counts.shape[1]):
-            counts[run, species, node] += changes[rule, species] * events[e, COUNT]
+            counts[run, species, node] += changes[rule, species] * count
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 
 from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.hopping import Graph, Hopping
-from dkfem.fem.kernel_matrix import occupied
+from dkfem.fem.kernel_blocks import occupied
 from dkfem.fem.partition import Partition
 from dkfem.jit import inline, kernel
 from dkfem.methods.hybrid.loners import Loners
