@@ -1,0 +1,108 @@
+"""The folder of a comparison."""
+
+import json
+import math
+import os
+import tempfile
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dkfem import __version__
+from dkfem.errors import DkfemError
+from dkfem.results.files import FORMAT_VERSION, PathLike, replacing
+from dkfem.runs.comparison import page, wording
+from dkfem.runs.comparison.checks import Check
+from dkfem.runs.comparison.findings import Entry, Findings
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_FILES = (
+    *(f"comparison.{suffix}" for suffix in ("html", "json", "csv")),
+    *(f"comparison_{name}.png" for name in ("threshold", "totals", "density")),
+)
+
+
+def claim(out: PathLike, overwrite: bool) -> Path:
+    """Make the folder, and see that it can be written to and holds no other comparison."""
+    if not isinstance(out, str | os.PathLike) or out == "":
+        raise DkfemError(f"out is {out!r}. Give the path of a folder.")
+    folder = Path(out).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        cause = "it is a file" if os.path.isfile(folder) else error.strerror
+        raise DkfemError(f"'{folder}' can't hold a report: {cause}. Choose another.") from error
+    if not overwrite and any((folder / name).exists() for name in _FILES):
+        raise DkfemError(
+            f"'{folder}' already holds a comparison. Choose another folder, or use --overwrite "
+            "(overwrite=True) to replace it."
+        )
+    return folder
+
+
+def table(findings: Findings) -> "DataFrame":
+    """Every check, by method, quantity and statistic."""
+    from pandas import DataFrame
+
+    rows = [{"method": m} | asdict(c) for m, e in findings.methods.items() for c in e.checks]
+    columns = ["method", *(field.name for field in fields(Check))]
+    return DataFrame(rows, columns=columns).set_index(columns[:3])
+
+
+def _plain(check: Check) -> dict[str, Any]:
+    """JSON has no NaN."""
+    items = asdict(check).items()
+    return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in items}
+
+
+def _method(entry: Entry) -> dict[str, Any]:
+    return {
+        "verdict": entry.verdict,
+        "reason": wording.reason(entry),
+        "runs": entry.runs,
+        "runs_needed": entry.runs_needed,
+        "seconds_per_run": entry.seconds,
+        "checks": [_plain(check) for check in entry.checks],
+    }
+
+
+def _summary(findings: Findings) -> dict[str, Any]:
+    particles = findings.particles
+    return {
+        "format_version": FORMAT_VERSION,
+        "dkfem": __version__,
+        "seed": findings.seed,
+        "verdicts": {name: entry.verdict for name, entry in findings.methods.items()},
+        "tolerances": {"mean": findings.standard.mean, "spread": findings.standard.spread},
+        "species": findings.species,
+        "share": findings.model.observe.share,
+        "snapshot": findings.snapshot,
+        "note": findings.note,
+        "particles": {"runs": particles.runs, "seconds_per_run": particles.seconds},
+        "methods": {name: _method(entry) for name, entry in findings.methods.items()},
+        "model": findings.model.description,
+    }
+
+
+def write(findings: Findings, folder: Path) -> None:
+    """Write the numbers first, then the figures and the report."""
+    from dkfem.results.pictures.figure import save_figure
+    from dkfem.results.tables import write_csv
+    from dkfem.runs.comparison.pictures import figures
+
+    with replacing(folder / "comparison.json") as scratch:
+        scratch.write_text(json.dumps(_summary(findings), indent=1), "utf-8")
+    write_csv(table(findings), folder / "comparison.csv")
+    pictures, stale = {}, {folder / name for name in _FILES if name.endswith(".png")}
+    for name, caption, figure in figures(findings):
+        path = folder / f"comparison_{name}.png"
+        save_figure(figure, path)
+        pictures[caption] = path.read_bytes()
+        stale.remove(path)
+    with replacing(folder / "comparison.html") as scratch:
+        scratch.write_text(page.as_page(findings, pictures), "utf-8", "backslashreplace")
+        for path in stale:
+            path.unlink(missing_ok=True)

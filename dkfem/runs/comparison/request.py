@@ -1,0 +1,135 @@
+"""`compare`: its arguments, and the checks that come before the work."""
+
+import os
+import secrets
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+from threadpoolctl import threadpool_limits
+
+from dkfem.errors import DkfemError, suggest, warn
+from dkfem.methods import NAMES
+from dkfem.model import Model
+from dkfem.parallel import on_root, together, warnings_once
+from dkfem.results.recorder import time_of
+from dkfem.runs.job import check_output, communicator
+from dkfem.runs.layout import whole_number
+from dkfem.runs.progress import duration
+from dkfem.runs.simulation import timed
+
+if TYPE_CHECKING:
+    from dkfem.runs.comparison.result import Comparison
+
+DENSITY_METHODS = tuple(name for name in NAMES if name != "particles")
+_SNAPSHOTS = 20
+_AGENT_STEP = 6e-8  # seconds, roughly
+_LONG_WAIT = 1800.0
+
+
+def _chosen(methods: str | Sequence[str]) -> list[str]:
+    if isinstance(methods, str) or not np.iterable(methods):
+        methods = str(methods).replace(",", " ").split()
+    names = [name for name in dict.fromkeys(map(str, methods)) if name != "particles"]
+    for name in names:
+        if name not in DENSITY_METHODS:
+            raise DkfemError(f"There is no method '{name}'. {suggest(name, DENSITY_METHODS)}")
+    if not names:
+        raise DkfemError(
+            f"methods names nothing to compare with particles. {suggest('', DENSITY_METHODS)}"
+        )
+    return names
+
+
+def _share(name: str, value: Any, usual: float) -> float:
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise DkfemError(
+        f"{name} is {value!r}. Give a number between 0 and 1, like {usual} for {usual:.0%}."
+    )
+
+
+def _observed(model: Model, species: str | None, share: float | None) -> Model:
+    """The model with the threshold asked for, and with snapshots that suit a comparison."""
+    time, observe = time_of(model), replace(model.observe, positions=False)
+    if species is not None:
+        if species not in model.names:
+            raise DkfemError(f"There is no type {species!r}. {suggest(str(species), model.names)}")
+        observe = replace(observe, species=species)
+    if share is not None:
+        observe = replace(observe, share=1.0 if share == 1 else _share("share", share, 0.75))
+    if not _SNAPSHOTS / 2 < len(time.snapshots) <= 2 * _SNAPSHOTS + 1:
+        model = timed(model, step=time.dt, save_every=time.dt * max(time.steps // _SNAPSHOTS, 1))
+    return model.replace(observe=observe)
+
+
+def _warn_of_wait(model: Model, runs: int, ranks: int) -> None:
+    agents = sum(start.count for start in model.starts)
+    seconds = _AGENT_STEP * agents * time_of(model).steps * -(-runs // ranks)
+    if seconds > _LONG_WAIT:
+        warn(
+            f"{runs} runs of {agents:,} particles will take about {duration(seconds)}. Use more "
+            "MPI ranks, or compare with fewer agents and the rates of meetings raised in proportion."
+        )
+
+
+def compare(
+    model: Model,
+    *,
+    methods: str | Sequence[str] = DENSITY_METHODS,
+    runs: int | None = None,
+    seed: int | None = None,
+    species: str | None = None,
+    share: float | None = None,
+    mean_tolerance: float = 0.05,
+    spread_tolerance: float = 0.15,
+    minutes: float = 5.0,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    comm: MPI.Intracomm | None = None,
+    progress: bool = False,
+) -> "Comparison":
+    """Test density methods against particles. Under MPI, all ranks of `comm` call this.
+
+    Args:
+        methods: any of "hybrid", "galerkin" and "pde".
+        runs: of each method. By default runs are added until every method has a verdict.
+        seed: drawn, and recorded, if None. Each method gets its own from it.
+        species, share: the threshold to time, in place of those of `model.observe`.
+        mean_tolerance, spread_tolerance: the relative differences that still count as agreement.
+        minutes: without `runs`, no runs are added that would end later than this.
+        out: a folder for the report, the figures and the tables.
+        overwrite: replace a comparison in `out`.
+        comm: the ranks to use; all by default.
+        progress: show progress on standard error.
+
+    Returns:
+        The `verdicts` by method, and the `table` of the checks behind them.
+    """
+    from dkfem.runs.comparison import checks, files, result, rounds
+
+    comm = communicator(comm)
+    with warnings_once(comm), threadpool_limits(1):
+        with together(comm):
+            names, model = _chosen(methods), _observed(timed(model), species, share)
+            standard = checks.Standard(
+                _share("mean_tolerance", mean_tolerance, 0.05),
+                _share("spread_tolerance", spread_tolerance, 0.15),
+                0.025 if runs is None else 0.05,  # looking after every round has its price
+            )
+            runs = None if runs is None else whole_number("runs", runs, 2)
+            seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
+            if not (isinstance(minutes, Real) and minutes > 0):
+                raise DkfemError(f"minutes is {minutes!r}. Give a positive number, like 5.")
+            check_output(model, 1 + (runs or 0) // rounds.PILOT, 5)
+        contest = rounds.Contest(model, names, comm.bcast(seed), standard, comm, progress)
+        if out is not None:
+            on_root(comm, lambda: files.claim(out, overwrite))
+        _warn_of_wait(model, runs or rounds.PILOT, comm.size)
+        comparison = result.Comparison(contest.run(runs, 60 * minutes))
+        if out is not None:
+            on_root(comm, lambda: comparison.save(out, overwrite=overwrite))
+    return comparison

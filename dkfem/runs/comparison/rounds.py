@@ -1,0 +1,120 @@
+"""The rounds of a comparison: more runs for the methods that still lack a verdict."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing
+
+import numpy as np
+from mpi4py import MPI
+
+from dkfem.errors import DkfemError
+from dkfem.methods import NAMES
+from dkfem.model import Model
+from dkfem.parallel import on_root
+from dkfem.results.recorder import time_of
+from dkfem.runs.comparison import checks
+from dkfem.runs.comparison.findings import Entry, Findings
+from dkfem.runs.comparison.gaps import GROUPS
+from dkfem.runs.comparison.samples import Focus, Sample
+from dkfem.runs.progress import Progress
+
+PILOT = GROUPS
+_ROUNDS = (PILOT, 60, 200, 400, 600, 900, 1400, 2000, 3000, 5000, 10_000)
+
+
+def _own_seed(seed: int, method: str) -> int:
+    """Methods that shared a seed would share random numbers, and so their errors."""
+    sequence = np.random.SeedSequence([seed, NAMES.index(method)])
+    return int(sequence.generate_state(1, np.uint64)[0]) >> 16
+
+
+class Contest:
+    """Particles against each of `methods`. Collective over `comm`."""
+
+    def __init__(
+        self,
+        model: Model,
+        methods: Sequence[str],
+        seed: int,
+        standard: checks.Standard,
+        comm: MPI.Intracomm,
+        progress: bool,
+    ) -> None:
+        self._model, self._seed, self._standard = model, seed, standard
+        self._comm, self._progress = comm, progress and comm.rank == 0
+        self._open = {name: Sample(model, name, _own_seed(seed, name), comm) for name in methods}
+        self._entries: dict[str, Entry] = dict.fromkeys(methods, Entry())
+        self._particles = Sample(model, "particles", _own_seed(seed, "particles"), comm)
+        try:
+            self._particles.prepare()
+        except DkfemError as error:
+            raise DkfemError(
+                f"Cannot compare with particles. {error} To check it, compare the model with "
+                "fewer agents and the rates of meetings raised in proportion."
+            ) from error
+
+    def run(self, runs: int | None, seconds: float) -> Findings:
+        """Do `runs` runs of each method, or as many as it takes and `seconds` allow."""
+        model, comm, particles = self._model, self._comm, self._particles
+        deadline = time.monotonic() + seconds
+        self._extend(particles, min(PILOT, runs or PILOT), None)
+        focus = on_root(comm, lambda: checks.choose_focus(model, particles))
+        particles.settle(focus)
+        for target in _ROUNDS if runs is None else (runs,):
+            if runs is None and target > PILOT:
+                each = sum(sample.seconds for sample in (particles, *self._open.values()))
+                wait = each * (target - particles.runs) / comm.size
+                if not self._open or comm.bcast(time.monotonic() + wait > deadline):
+                    break
+            self._round(target, focus)
+        return on_root(comm, lambda: self._conclude(focus))
+
+    def _extend(self, sample: Sample, runs: int, focus: Focus | None) -> None:
+        label = "pde" if sample.method == "pde" else f"{sample.method}, {runs} runs"
+        quiet_until = time.monotonic() + 1
+        with closing(Progress(label)) as line:
+
+            def show(done: float) -> None:
+                if self._progress and time.monotonic() > quiet_until:
+                    line.show(done)
+
+            try:
+                sample.extend(runs, focus, show)
+            except DkfemError as error:
+                if sample is self._particles:
+                    raise DkfemError(f"Cannot compare, since particles failed. {error}") from error
+                raise
+            show(1.0)
+
+    def _round(self, runs: int, focus: Focus) -> None:
+        self._extend(self._particles, runs, focus)
+        for name, sample in list(self._open.items()):
+            try:
+                self._extend(sample, runs, focus)
+            except DkfemError as error:
+                self._entries[name] = Entry(failure=str(error))
+            else:
+                self._entries[name] = self._judge(sample, focus)
+            if self._entries[name].verdict != checks.MORE:
+                del self._open[name]
+
+    def _judge(self, sample: Sample, focus: Focus) -> Entry:
+        def judge() -> Entry:
+            found = checks.check(self._model, sample, self._particles, focus, self._standard)
+            return Entry.of(self._model, sample, focus, found)
+
+        return on_root(self._comm, judge)
+
+    def _conclude(self, focus: Focus) -> Findings:
+        model, span = self._model, time_of(self._model)
+        return Findings(
+            model=model,
+            seed=self._seed,
+            standard=self._standard,
+            species=model.names[focus.species],
+            threshold=checks.threshold_name(model, focus.species),
+            snapshot=float(span.times[span.snapshots[focus.snapshot]]),
+            note=checks.threshold_note(model, self._particles, focus.species),
+            particles=Entry.of(model, self._particles, focus, []),
+            methods=self._entries,
+        )

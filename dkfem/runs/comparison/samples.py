@@ -1,0 +1,151 @@
+"""The runs of one method, cut down to what is compared."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from dkfem import methods
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.errors import DkfemError
+from dkfem.methods.protocol import Stepper
+from dkfem.model import Model
+from dkfem.parallel import together
+from dkfem.results import Statistics
+from dkfem.results.clusters import count_clusters
+from dkfem.results.moments import add_samples, merge_moments
+from dkfem.results.recorder import time_of
+from dkfem.runs.comparison.gaps import GROUPS, Grouped
+from dkfem.runs.layout import deal
+from dkfem.runs.loop import TimeLoop
+
+type Moments = tuple[Array, Array, Array]
+
+_POINTS_ON_A_CURVE = 101
+
+
+def curve_steps(model: Model) -> Ints:
+    """The steps at which totals are compared."""
+    return np.unique(np.linspace(0, time_of(model).steps, _POINTS_ON_A_CURVE).round().astype(int))
+
+
+@dataclass(frozen=True)
+class Focus:
+    """The type whose share is timed, and the snapshot at which its density is compared."""
+
+    species: int
+    snapshot: int
+
+
+def _durations(totals: Array, share: float, dt: float) -> Floats:
+    """From totals by (time, run, species), how long it takes to reach a share, or NaN."""
+    enough = (totals >= share * (1 - 1e-15) * totals.sum(axis=-1, keepdims=True)) & (totals > 0)
+    return np.where(enough.any(axis=0), dt * enough.argmax(axis=0), np.nan)
+
+
+def _no_moments(model: Model) -> Moments:
+    shape = GROUPS, len(model.domain.points)
+    return np.zeros((GROUPS, 1), np.int64), np.zeros(shape), np.zeros(shape)
+
+
+def _pool(moments: Moments, run: int, counts: Array) -> None:
+    seen, means, squares = (array[run % GROUPS :][:1] for array in moments)
+    add_samples(np.array(counts, float)[None, None], seen[:, 0], means, squares)
+
+
+class _Keeper(Statistics):
+    """Takes the batches of one rank from the time loop, and keeps only what is compared."""
+
+    def __init__(self, model: Model, focus: Focus | None) -> None:
+        self._model, self._focus = model, focus
+        self.series: list[dict[str, Array]] = []
+        self.moments = _no_moments(model)
+        self.waiting: dict[int, Array] = {}
+        """Until the focus is known, each run's agents by (snapshot, species, node)."""
+        self.overhead = 0.0
+
+    def add(self, recorders: Sequence[Mapping[str, Array]]) -> None:
+        begun, model, (batch,) = time.process_time(), self._model, recorders
+        fields = np.empty_like(batch["fields"])
+        fields[..., batch["nodes"]] = batch["fields"]
+        if not np.abs(fields).max() < 1e30:
+            raise DkfemError("The density blew up. Use a smaller step.")
+        steps, observe = curve_steps(model), model.observe
+        series = {k: batch[k][steps].swapaxes(0, 1).astype(float) for k in ("totals", "regions")}
+        series["durations"] = _durations(batch["totals"], observe.share, time_of(model).dt)
+        if observe.cluster_radius is not None and observe.cluster_agents is not None:
+            size = observe.cluster_radius, observe.cluster_agents
+            clusters = [count_clusters(model.domain, counts.sum(1), *size) for counts in fields]
+            series["clusters"] = np.array(clusters, float).T
+        self.series.append(series)
+        for k, run in enumerate(batch["runs"].tolist()):
+            if self._focus is None:
+                self.waiting[run] = fields[:, k].astype(np.float32)
+            else:
+                _pool(self.moments, run, fields[self._focus.snapshot, k, self._focus.species])
+        self.overhead += time.process_time() - begun
+
+
+class Sample:
+    """Collects runs of one method. Collective over `comm`; only rank 0 holds what came of them.
+
+    Each rank does whole runs, so the numbers don't depend on how many ranks there are.
+    """
+
+    def __init__(self, model: Model, method: str, seed: int, comm: MPI.Intracomm) -> None:
+        self.method, self.runs = method, 0
+        self.series: dict[str, Array] = {}
+        """By run: "durations", "totals", "regions" and, if counted, "clusters"."""
+        self.seconds = 0.0
+        """Processor time for one of the latest runs."""
+        self._model, self._seed, self._comm = model, seed, pkl5.Intracomm(comm)
+        self._kind = methods.stepper(method)
+        self._stepper: Stepper | None = None
+        self._waiting: dict[int, Array] = {}
+        self._moments = _no_moments(model)
+
+    def prepare(self) -> Stepper:
+        """Do the method's set-up, unless it is done."""
+        with together(self._comm):
+            self._stepper = self._stepper or self._kind(self._model, self._seed, MPI.COMM_SELF)
+        return self._stepper
+
+    def extend(self, runs: int, focus: Focus | None, show: Callable[[float], None]) -> None:
+        """Do runs until there are `runs`, and `show` what share of them is done."""
+        comm, new = self._comm, range(self.runs, runs if self._kind.stochastic else 1)
+        if not new:
+            return
+        stepper, keeper, seconds = self.prepare(), _Keeper(self._model, focus), 0.0
+        with together(comm), np.errstate(all="ignore"):
+            for share in deal(1, new, comm.size)[comm.rank :][:1]:
+                if not self.runs:  # loading the compiled code is no part of a run's cost
+                    next(TimeLoop(self._model, range(1), MPI.COMM_SELF).advance(stepper), None)
+                loop, begun = TimeLoop(self._model, share.runs, MPI.COMM_SELF), time.process_time()
+                loop.statistics = keeper
+                for _ in loop.advance(stepper):
+                    show(loop.work / len(share.runs))
+                seconds = time.process_time() - begun - keeper.overhead
+        self.runs, self.seconds = new.stop, comm.allreduce(seconds) / len(new)
+        parts = comm.gather((keeper.series, keeper.moments, keeper.waiting))
+        batches = [self.series] if self.series else []
+        for series, moments, waiting in parts or []:
+            batches += series
+            merge_moments(self._moments, moments)
+            self._waiting |= waiting
+        if batches:
+            self.series = {key: np.concatenate([b[key] for b in batches]) for key in batches[0]}
+
+    def settle(self, focus: Focus) -> None:
+        """Drop all but the focus from the runs that were done before it was known."""
+        for run, counts in self._waiting.items():
+            _pool(self._moments, run, counts[focus.snapshot, focus.species])
+        self._waiting = {}
+
+    def density(self) -> Grouped:
+        """The density at the focus, as it stands now."""
+        runs, means, squares = (array[: self.runs] for array in self._moments)
+        measure = self._model.domain.node_measure
+        return Grouped(runs.astype(float), means / measure, squares / measure**2)
