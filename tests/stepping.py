@@ -1,9 +1,11 @@
 """Stepping a method directly, and the tolerances of statistical tests."""
 
+from itertools import islice
+
 import numpy as np
 from mpi4py import MPI
 
-from dkfem import Domain, methods
+from dkfem import Domain, Model, Species, Time, methods
 
 
 def cube(dimension, cells, width=1.0):
@@ -27,6 +29,25 @@ def final(model, *args, **options):
     for counts in history(model, *args, **options):  # noqa: B007
         pass
     return counts
+
+
+def diffusing(domain, species, step, steps, **settings):
+    """One type with D = 1."""
+    time = Time(end=step * steps, step=step)
+    return Model(domain, sigma=2**0.5, species={"a": species}, time=time, **settings)
+
+
+def equilibrium_counts(domain, per_node, step, steps, runs):
+    """`hybrid`'s counts by (step, run, node) on a slope, and Boltzmann's mean for them."""
+    potential = domain.points[:, 0] / np.ptp(domain.points[:, 0])
+    boltzmann = domain.node_measure * np.exp(-potential)
+    boltzmann /= boltzmann.sum()
+    count = round(per_node * len(boltzmann))
+    model = diffusing(domain, Species(count, "equilibrium"), step, steps, potential=potential)
+    # That start is the equilibrium of the continuum. Begin at the mesh's.
+    object.__setattr__(model.starts[0], "shares", boltzmann)
+    kept = islice(history(model, runs), steps // 2, None, max(1, steps // 40))
+    return np.array(list(kept))[:, :, 0], count * boltzmann
 
 
 def assert_mean(samples, expected, bias=0.0, errors=4):

@@ -1,33 +1,20 @@
 import numpy as np
 import pytest
 import shapely
-from stepping import assert_mean, cube, final, history
+from stepping import assert_mean, cube, diffusing, equilibrium_counts, final, history
 
 from dkfem import Domain, Model, PairPotential, Species, Time
 
 DISC = Domain.from_outline(shapely.Point(0, 0).buffer(6), 1.0)
 
 
-def diffusing(domain, species, step, steps, **settings):
-    """One type with D = 1."""
-    time = Time(end=step * steps, step=step)
-    return Model(domain, sigma=2**0.5, species={"a": species}, time=time, **settings)
-
-
-def variance_over_mean(domain, per_node, step, steps, runs):
+def variance_over_mean(domain, *settings):
     """At each node, in equilibrium with a drift into the wall."""
-    potential = domain.points[:, 0] / np.ptp(domain.points[:, 0])
-    boltzmann = domain.node_measure * np.exp(-potential)
-    boltzmann /= boltzmann.sum()
-    count = round(per_node * len(boltzmann))
-    model = diffusing(domain, Species(count, "equilibrium"), step, steps, potential=potential)
-    # The start is the equilibrium of the continuum. Begin at that of the mesh.
-    object.__setattr__(model.starts[0], "shares", boltzmann)
-    counts = np.array(list(history(model, runs))[steps // 2 :])[:, :, 0]
-    assert counts.min() >= 0 and (counts.sum(axis=2) == count).all()
-    expected = count * boltzmann
-    assert_mean((counts.mean(axis=0) - expected) @ potential, 0.0)
-    return ((counts - expected) ** 2).mean(axis=(0, 1)) / (expected * (1 - boltzmann))
+    counts, expected = equilibrium_counts(domain, *settings)
+    total = round(expected.sum())
+    assert counts.min() >= 0 and (counts.sum(axis=2) == total).all()
+    assert_mean((counts.mean(axis=0) - expected) @ domain.points[:, 0], 0.0)
+    return ((counts - expected) ** 2).mean(axis=(0, 1)) / (expected * (1 - expected / total))
 
 
 @pytest.mark.parametrize("per_node", [0.1, 15, 40, 500, 1e6, 1e10])

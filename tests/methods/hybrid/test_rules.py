@@ -36,7 +36,8 @@ def test_annihilation_of_few_follows_the_master_equation():
     chances = scipy.linalg.expm(0.3 * (np.diag(pairs[:-1], -1) - np.diag(pairs)))[:, 0]
     model = reacting(cube(1, 4), [Rule("a + a -> 0", 0.3, radius=2)], 1, 100, a=6)
     left = final(model, 6000).sum(axis=(1, 2))
-    assert_mean(left[:, None] == [6, 4, 2, 0], chances, bias=0.01)
+    found = (left[:, None] == [6, 4, 2, 0]).mean(axis=0)
+    assert (np.abs(found - chances) < 4 * np.sqrt(chances * (1 - chances) / len(left))).all()
 
 
 @pytest.mark.parametrize("method", ["hybrid", "pde"])
