@@ -109,7 +109,8 @@ def split() -> Iterator[Row]:
     # On a small mesh, the overhead is nearly all the latency of the messages.
     small = _one_and_two(square_case(2000) | {"steps": 50}, rounds=5, tolerance=0.01)
     latency = _overhead(*small) / small[1]["substeps"] * two["substeps"]
-    volume = max(_overhead(one, two) - latency, 0.0)
+    latency = min(latency, _overhead(one, two))
+    volume = _overhead(one, two) - latency
     speed_up = {
         p: one["seconds"] / (one["seconds"] / p + latency * math.log2(p) + volume * 2 * (p - 1) / p)
         for p in (4, 16, 64)

@@ -28,7 +28,7 @@ for version in "$@"; do
             "$bin/pip" install --quiet --no-compile "git+file://$work/checkout"
         fi
         mv checkout moved
-        "$bin/dkfem" doctor
+        PATH=$bin:$PATH "$bin/dkfem" doctor
         "$bin/dkfem" example sheep study
         "$bin/dkfem" run study/sheep.toml --out study/out
         ls study/out/result.nc study/out/*.png "$bin"/../lib/*/site-packages/dkfem/py.typed
