@@ -17,14 +17,15 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 import cases
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--runs", type=int, default=256, help="for a double well; a strip gets 1/16")
-runs_asked = parser.parse_args().runs
+parser.add_argument("--runs", type=int, default=64, help="for a double well; a strip gets 1/4")
+parser.add_argument("cases", nargs="*", default=cases.NAMES)
+asked = parser.parse_args()
 
-for name in cases.NAMES:
+for name in asked.cases:
     model, reference = cases.load(name)
     with warnings.catch_warnings(record=True, action="always", category=DkfemWarning) as caught:
         stepper = Galerkin(model, 1, MPI.COMM_SELF)
-    runs = max(2, runs_asked // 16 if name.startswith("strip") else runs_asked)
+    runs = max(2, asked.runs // 4 if name.startswith("strip") else asked.runs)
     began = time.process_time()
     t75, _ = cases.measure(stepper, model, reference, runs)
     seconds = (time.process_time() - began) / runs

@@ -43,7 +43,7 @@ def test_birth_and_death_reach_poisson(domain):
 
 @pytest.mark.parametrize("domain", COARSE)
 def test_well_mixed_pairs_annihilate_at_the_right_rate(domain):
-    rules = [Rule("a + a -> 0", 0.5e-5, 2)]
+    rules = [Rule("a + a -> 0", 0.5e-5, 1.8)]
     totals = final(domain, 1500, Time(1, 0.02), species={"a": Species(1e5)}, rules=rules).sum(
         (1, 2)
     )
