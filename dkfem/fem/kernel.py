@@ -40,9 +40,6 @@ class _Corrected:
     def between(self, i: Ints, j: Ints) -> Floats:
         return self._far.between(i, j) + self._near.between(i, j)
 
-    def reads(self) -> Ints:
-        return np.concatenate([self._far.reads(), self._near.reads()])
-
     def on(self, partition: Partition) -> "_Corrected":
         return _Corrected(self._far.on(partition), self._near.on(partition))
 

@@ -1,16 +1,21 @@
 """Which hop rates apply when: the motion that `hybrid` and `pde` share."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from dkfem.arrays import Array, Floats
+from dkfem.errors import warn
 from dkfem.fem.hopping import Graph, Hopping
 from dkfem.fem.kernel import pair_kernel
 from dkfem.fem.partition import Halo, Partition
 from dkfem.limits import check_limit
+from dkfem.methods.crowding import Crowding
 from dkfem.model import Model, Time
+
+_MOST_PAIR_SUBSTEPS = 200
 
 
 @dataclass(eq=False)
@@ -47,13 +52,11 @@ class Transport:
             "Check the units of sigma, the potential and the mesh size",
         )
         for group in self.groups:
-            if model.pair is not None:
-                group.substeps = self.substeps
             group.hopping.set(time.dt / group.substeps, group.potential)
         self._pair = self._own_energy = None
         if model.pair is not None:
             self._pair = pair_kernel(model.domain, model.pair).on(partition)
-            self._pair_halo = Halo(partition, self._pair.reads())
+            self._crowding, self._warned = Crowding(model), False
             if whole:
                 between = self._pair.between(graph.origins, graph.neighbours)
                 self._own_energy = between - self._pair.diagonal[graph.origins]
@@ -98,12 +101,28 @@ class Transport:
                 for _ in range(group.substeps):
                     yield group
             return
-        for _ in range(self.substeps):
-            agents = counts.sum(axis=1)
-            self._pair_halo.fetch(agents)
-            (energy,) = self._pair.apply(agents)
+        substeps, done = self.substeps, 0
+        while done < substeps:
+            agents = counts[0].sum(axis=0)
+            self._partition.complete(agents)
+            if done == 0:
+                substeps = max(substeps, self._pair_substeps(agents))
+            (energy,) = self._pair.apply(agents[None])
             self._partition.complete(energy)
             for group in self.groups:
-                duration = self._time.dt / self.substeps
+                duration = self._time.dt / substeps
                 group.hopping.set(duration, group.potential + energy, self._own_energy)
                 yield group
+            done += 1
+
+    def _pair_substeps(self, agents: Array) -> int:
+        """Enough internal steps that the forces do not overshoot where agents are densest."""
+        needed = math.ceil(self._time.dt * self._crowding.rate(agents[self._partition.place]))
+        if needed > _MOST_PAIR_SUBSTEPS and not self._warned:
+            self._warned = True
+            warn(
+                f"Agents crowd so densely that the pair forces need {needed} internal steps in a "
+                f"step, and get {_MOST_PAIR_SUBSTEPS}. The result may be wrong. Shorten the time "
+                "step, or weaken the attraction."
+            )
+        return min(needed, _MOST_PAIR_SUBSTEPS)

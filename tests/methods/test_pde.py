@@ -82,3 +82,18 @@ def test_it_is_the_limit_of_the_hybrid():
         time=Time(1, 0.05),
     )
     np.testing.assert_allclose(final(model), final(model, method="pde"), rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["pde", "hybrid"])
+def test_a_long_step_does_not_make_strong_repulsion_overshoot(method):
+    """Repulsion flattens a crowd. Frozen for the whole step, it would tear it into spikes."""
+    count = 10**8
+    model = Model(
+        cube(1, 60, 30.0),
+        sigma=0.3,
+        pair=PairPotential(f"{100 / count}*exp(-r**2)", 4),
+        species={"a": Species(count, "1 + 0.5*cos(x)")},
+        time=Time(4, 1),
+    )
+    fine = final(model.replace(time=Time(4, 0.02)), method="pde")
+    np.testing.assert_allclose(final(model, method=method), fine, atol=0.02 * fine.mean())

@@ -1,0 +1,46 @@
+"""How fast pair forces act in a crowd.
+
+At density ρ, a wave k in the density changes at the rate ρ k² û(k). A step with the forces frozen
+overshoots when that rate times the step passes 1, and is unstable beyond 2.
+"""
+
+import numpy as np
+import scipy.sparse
+
+from dkfem.arrays import Array
+from dkfem.model import Model
+
+
+def _stiffness(model: Model) -> float:
+    """The largest k² |û(k)| among the waves that the mesh can carry."""
+    from scipy.special import j0
+
+    assert model.pair is not None
+    d, cutoff = model.domain.dimension, model.pair.cutoff
+    edges = np.linspace(0, cutoff, 1025)
+    r = (edges[1:] + edges[:-1]) / 2
+    u = model.pair.energy(r)
+    if (diffusivity := float(np.max(model.sigmas)) ** 2 / 2) > 0:
+        # Agents keep out of a hard core, so its height beyond D does not count.
+        u = np.where(u > 0, -diffusivity * np.expm1(-np.abs(u) / diffusivity), u)
+    k = np.linspace(0, min(np.pi / model.domain.size, 200 / cutoff), 200)
+    wave = (np.cos, j0, lambda x: np.sinc(x / np.pi))[d - 1](np.outer(k, r))
+    shells = (2, np.pi, 4 * np.pi / 3)[d - 1] * np.diff(edges**d)
+    return float(np.max(k**2 * np.abs(wave @ (u * shells))))
+
+
+class Crowding:
+    """The rate of the fastest wave, at the densest spot."""
+
+    def __init__(self, model: Model) -> None:
+        domain = model.domain
+        cells, corners = domain.cells.shape
+        parts = np.ones(domain.cells.size), domain.cells.ravel(), corners * np.arange(cells + 1)
+        incidence = scipy.sparse.csr_array(parts, (cells, len(domain.points)))
+        self._patches = ((incidence.T @ incidence) > 0).astype(float).tocsr()
+        self._weights = _stiffness(model) / (self._patches @ domain.node_measure)
+
+    def rate(self, agents: Array) -> float:
+        """For the agents of all types at each node, in the domain's order."""
+        others = self._patches @ agents.astype(float) - 1.0
+        return max(float(np.max(others * self._weights)), 0.0)
