@@ -19,6 +19,7 @@ from dkfem.methods.particles import Particles
 SHEEP = Path(dkfem.__file__).parent / "examples" / "sheep.toml"
 COUNTS = {"usual": 9500, "long": 500}  # few enough to keep their order
 TOLERANCE = 1e-6  # km
+ON_EDGE = 1e-8  # a barycentric coordinate
 
 
 class Coast:
@@ -100,7 +101,11 @@ def main():
     for index in range(steps):
         before = free.positions(0)[0]
         free.step(index)
-        step = free.positions(0)[0] - before + drift[domain.locate(points)[0], :, 0]
+        cells, weights = domain.locate(points)
+        # On an edge the drift of either cell is right, so take the one that the agent is filed in.
+        if (on_edge := weights < ON_EDGE).any():
+            cells = np.where(on_edge.any(axis=1), walled.state()["cell"], cells)
+        step = free.positions(0)[0] - before + drift[cells, :, 0]
         expected, near = points + step, coast.within_reach(points, step)
         expected[near], count = coast.mirror(points[near], step[near])
         walled.step(index)
