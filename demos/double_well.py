@@ -53,6 +53,11 @@ class Plan:
         return zlib.crc32(repr((self.seed, *purpose)).encode())
 
 
+def say(text: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, flush=True)
+
+
 def double_well(agents: int = 1000, changes: dict[str, Any] | None = None) -> dkfem.Model:
     """The paper's model, in which one agent in five starts as an adopter."""
     counts = {"species.naive.count": agents - agents // 5, "species.adopter.count": agents // 5}
@@ -189,6 +194,7 @@ def population(plan: Plan, agents: int) -> tuple[float, dict[str, xr.Dataset]]:
     "floor" is a second ensemble of particles: its error is that of sampling alone.
     """
     model, runs = double_well(agents), plan.runs(min(8 + agents / 14, 80), 10_000)
+    say(f"N = {agents}: {runs} runs of each method ...")
     # τ_N is about 6400/N, give or take 1.4/√N of that. More runs reach further into the tail.
     margin = (2 + 1.5 * math.log10(runs)) * 1.4 / math.sqrt(agents)
     end = round(6400 / agents * (1 + margin), 2)
@@ -217,7 +223,7 @@ def errors(plan: Plan) -> Tables:
     rows = []
     for agents, species in itertools.product(plan.populations, ("naive", "adopter")):
         tau, found = population(plan, agents)
-        row = {"N": agents, "tau": tau, "species": species}
+        row = {"N": agents, "runs": found["floor"].t75.size, "tau": tau, "species": species}
         for moment, name in itertools.product(("mean", "std"), ("galerkin", "hybrid", "floor")):
             ours, theirs = (found[key][moment].sel(species=species) for key in (name, "particles"))
             row[f"E_{moment}_{name}"] = distance(ours, theirs)
@@ -230,9 +236,10 @@ def profiles(plan: Plan) -> Tables:
     rows, fields = [], []
     for agents, method in itertools.product(plan.populations, METHODS):
         tau, found = population(plan, agents)
-        labels = {"N": agents, "tau": tau, "method": method}
-        peaks = found[method][["mean", "std"]].sel(species="adopter").max()
-        rows.append(labels | {f"adopter_peak_{key}": float(peaks[key]) for key in peaks})
+        labels = {"N": agents, "runs": found[method].t75.size, "tau": tau, "method": method}
+        adopters = found[method].sel(species="adopter")
+        mean, variance = (float(f.integrate("x")) for f in (adopters["mean"], adopters["std"] ** 2))
+        rows.append(labels | {"adopters": mean, "density_std": math.sqrt(variance)})
         fields.append(profile(found[method], **labels))
     return pd.DataFrame(rows), pd.concat(fields)
 
@@ -248,7 +255,7 @@ def options() -> argparse.Namespace:
     add, size = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("studies", nargs="*", metavar="STUDY", help=f"{', '.join(STUDIES)} (default: all)")
     size("--scale", type=float, default=1, help="times as many runs (default: 1, about a minute)")
-    size("--paper", action="store_true", help="the paper's 5000 and 10,000 runs: 5 core-hours")
+    size("--paper", action="store_true", help="the paper's 5000 and 10,000 runs: 7 core-hours")
     add("--agents", type=int, nargs="+", default=POPULATIONS, help="N (default: 50 to 3000)")
     add("--seed", type=int, help="random seed (default: a fresh one)")
     add("--out", type=Path, help="folder for the results (default: a new out/double-well-N)")
@@ -289,7 +296,7 @@ def make_folder(args: argparse.Namespace) -> Path:
 
 def report(name: str, tables: Tables, out: Path) -> None:
     numbers, fields = tables
-    print(numbers.to_string(index=False, float_format="{:.4g}".format), flush=True)
+    say(numbers.to_string(index=False, float_format="{:.4g}".format))
     figure = FIGURES[name](numbers, fields)
     try:
         numbers.to_csv(out / f"{name}.csv", index=False)
@@ -322,11 +329,9 @@ def main() -> None:
     plan = Plan(seed, math.inf if args.paper else args.scale, tuple(sorted(set(args.agents))))
     warn_once_of_each_kind()
     for name in args.studies:
-        if world.rank == 0:
-            print(f"\n{name}: {inspect.getdoc(STUDIES[name])}", flush=True)
+        say(f"\n{name}: {inspect.getdoc(STUDIES[name])}")
         on_root(world, partial(report, name, STUDIES[name](plan), out))
-    if world.rank == 0:
-        print(f"\nFigures and tables are in {out}. The seed was {seed}.")
+    say(f"\nFigures and tables are in {out}. The seed was {seed}.")
 
 
 if __name__ == "__main__":

@@ -91,8 +91,9 @@ def consistency(numbers: DataFrame, fields: DataFrame) -> Figure:
                 continue
             for _, one in particles.groupby("species"):
                 axes.plot(one.x, one["mean"], color="0.82", lw=4)
-            colours = colormaps["viridis"](np.linspace(0.85, 0, chosen.value.nunique()))
-            for colour, value in zip(colours, chosen.value.unique(), strict=True):
+            values = chosen.value.unique()[::-1]  # the finest is noisiest, so it goes underneath
+            colours = colormaps["viridis"](np.linspace(0.8, 0, len(values)))
+            for colour, value in zip(colours, values, strict=True):
                 for species, one in chosen[chosen.value == value].groupby("species"):
                     label = name(value) if species == "naive" else None
                     axes.plot(one.x, one["mean"], DASHES[species], c=colour, lw=0.9, label=label)
@@ -121,7 +122,7 @@ def times(numbers: DataFrame, fields: None) -> Figure:
     particles = numbers[numbers.method == "particles"]
     tau = particles["mean"].to_numpy()
     band = 200 * particles.error / tau
-    right.fill_between(particles.N, -band, band, color="0.88", lw=0)
+    right.fill_between(particles.N, -band, band, color="0.88", lw=0, label="particles")
     right.axhline(0, color="black", lw=1)
     for method in METHODS:
         one = numbers[numbers.method == method]
@@ -136,6 +137,7 @@ def times(numbers: DataFrame, fields: None) -> Figure:
     for axes in left, right:
         against_n(axes, numbers.N)
     left.legend(frameon=False)
+    right.legend(frameon=False, loc="lower right")
     return figure
 
 
@@ -149,6 +151,8 @@ def errors(numbers: DataFrame, fields: None) -> Figure:
             for method in "galerkin", "hybrid":
                 axes.plot(one.N, one[f"E_{moment}_{method}"], **points(method))
             against_n(axes, one.N)
+            axes.set_xticks(one.N, one.N.astype(str) + "\n" + one.runs.astype(str), size="small")
+            axes.set_xlabel("agents $N$, and runs")
             axes.set_title(species if moment == "mean" else "", fontsize="medium")
             axes.set_ylabel(rf"$E_\mathrm{{{moment}}}$ at $\tau_N$")
             axes.label_outer()
@@ -164,12 +168,17 @@ def profiles(numbers: DataFrame, fields: DataFrame) -> Figure:
     rows = [(species, moment) for species in DASHES for moment in ("mean", "std")]
     for column, agents in zip(grid.T, sizes, strict=True):
         now = fields[agents == fields.N]
+        # A small ensemble leaves few agents at a node. Average over enough nodes to hold 250.
+        nodes = 1 + 2 * min(7, int(125 * now.x.nunique() / (agents * now.runs.iloc[0])))
         for axes, (species, moment) in zip(column, rows, strict=True):
             for method, colour in METHODS.items():
                 one = now[(now.method == method) & (now.species == species)]
-                axes.plot(one.x, one[moment], color=colour, lw=0.9, label=method)
+                power = 1 if moment == "mean" else 2
+                smooth = (one[moment] ** power).rolling(nodes, center=True, min_periods=1).mean()
+                axes.plot(one.x, smooth ** (1 / power), color=colour, lw=0.9, label=method)
             axes.set_ylim(bottom=0)
-        column[0].set_title(rf"$N$ = {agents}, $\tau_N$ = {now.tau.iloc[0]:.3g}", fontsize="medium")
+        title = rf"$N$ = {agents}, $\tau_N$ = {now.tau.iloc[0]:.3g}" + f"\n{now.runs.iloc[0]} runs"
+        column[0].set_title(title + f", mean of {nodes} nodes" * (nodes > 1), fontsize="medium")
         column[-1].set(xlabel="$x$", xlim=(0, 1), xticks=(0, 0.5, 1))
     for axes, (species, moment) in zip(grid[:, 0], rows, strict=True):
         axes.set_ylabel(f"{species}, {'mean' if moment == 'mean' else 'spread'}")
