@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, metavar="DIR", help="the folder for the report")
     add("--methods", "--method", metavar="A,B", help="default: hybrid,galerkin,pde")
     add("--runs", type=whole, metavar="R", help="of each method (default: until it has a verdict)")
-    add("--minutes", type=float, help="without --runs, stop adding runs by then (default: 5)")
+    add("--minutes", type=float, help="without --runs, the processor time allowed (default: 5)")
     add("--seed", type=whole, metavar="S", help="the random seed (default: a new one)")
     add("--species", metavar="NAME", help="the type to time (default: the one that gains most)")
     add("--share", type=float, help="the share of the agents that it must reach (default: 0.75)")

@@ -19,6 +19,7 @@ from dkfem.limits import check_limit
 from dkfem.model import Model
 from dkfem.parallel import Interrupted, guard_script, on_root, together, warnings_once
 from dkfem.results import Result, Statistics
+from dkfem.runs.advice import warn_of_advice
 from dkfem.runs.ensemble import Ensemble, Outcome
 from dkfem.runs.folder import Folder
 from dkfem.runs.layout import ranks_per_run, whole_number
@@ -122,6 +123,7 @@ class Job:
     ) -> T:
         """Do the runs. A signal takes effect only when their state or their product is saved."""
         comm, seed = self.comm, job["seed"]
+        on_root(comm, lambda: warn_of_advice(models, [self.method], labels))
         label = self.method if self.progress else None
         with Signals(folder is not None or comm.size > 1) as signals:
             with Ensemble(models, self.method, seed, comm, job["split"], labels) as ensemble:

@@ -166,12 +166,13 @@ def _norm(differences: Floats, runs: Floats, raw: float) -> Gap:
 
 def vector_gaps(ours: Grouped, theirs: Grouped, least: float) -> tuple[Gap, Gap]:
     """The relative l2 errors of the mean and of the spread, over norms of at least `least`."""
-    size = max(float(np.linalg.norm(theirs.mean)), least)
+    size: float = max(float(np.linalg.norm(theirs.mean)), least)
     raw = float(np.linalg.norm(ours.mean - theirs.mean)) / size
     mean = _norm((ours.means - theirs.means) / size, theirs.runs, raw)
 
     a, b = ours.spread, theirs.spread
-    size = max(float(np.linalg.norm(b)), SMALL_SPREAD * size, least)
+    least = max(least, SMALL_SPREAD * size)
+    size = max(float(np.linalg.norm(b)), least)
     # a − b = (a² − b²)/(a + b). Variances average without bias over groups, and a divisor that
     # doesn't tell the samples apart keeps it so at nodes that few runs visit.
     divisor = np.maximum(np.sqrt(2 * (a**2 + b**2)), 1e-100) * size

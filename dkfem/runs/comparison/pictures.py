@@ -73,7 +73,7 @@ def _curves(findings: Findings) -> Picture:
             _line(row[1], method, curve.times, curve.spread.round(6))
         for axes, statistic in zip(row, _STATISTICS, strict=True):
             axes.set_title(f"{shortened(name)}, {statistic}", size=SMALL + 1)
-            axes.set_ylim(bottom=min(0, axes.dataLim.ymin))
+            axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
         row[0].set_ylabel("clusters" if name == "clusters" else "agents")
     for axes in panels[-1]:
         label_times(axes.xaxis, _units(findings))
@@ -99,7 +99,7 @@ def _maps(findings: Findings) -> Picture:
     colours, unit = colormaps["viridis"], literal(density_unit(_units(findings)))
     for k, column in enumerate(panels.T):
         top = 1.1 * np.quantile(findings.particles.density[k], 0.995)
-        norm = Normalize(0, top or findings.particles.density[k].max() or 1)
+        norm = Normalize(0, float(top or findings.particles.density[k].max() or 1))
         for axes, (method, entry) in zip(column, entries.items(), strict=True):
             view.draw(axes, view.paint(entry.density[k], 600, colours, norm))
             view.draw_frame(axes)
@@ -111,7 +111,7 @@ def _maps(findings: Findings) -> Picture:
         bar.set_label(f"{shortened(findings.species)} ({unit})", size=SMALL + 1)
         bar.ax.tick_params(labelsize=SMALL)
         bar.ax.ticklabel_format(axis="x", useMathText=True, scilimits=(-2, 4))
-        bar.ax.xaxis.get_offset_text().set_size(SMALL)
+        bar.ax.xaxis.get_offset_text().set_fontsize(SMALL)
     return figure
 
 

@@ -16,6 +16,7 @@ from dkfem.methods import NAMES
 from dkfem.model import Model
 from dkfem.parallel import on_root, together, warnings_once
 from dkfem.results.recorder import time_of
+from dkfem.runs.advice import warn_of_advice
 from dkfem.runs.job import check_output, communicator
 from dkfem.runs.layout import whole_number
 from dkfem.runs.progress import duration
@@ -72,7 +73,7 @@ def _warn_of_wait(model: Model, runs: int, ranks: int) -> None:
     if seconds > _LONG_WAIT:
         warn(
             f"{runs} runs of {agents:,} particles will take about {duration(seconds)}. Use more "
-            "MPI ranks, or compare with fewer agents and the rates of meetings raised in proportion."
+            "MPI ranks, or fewer agents with the rates of meetings raised in proportion."
         )
 
 
@@ -100,7 +101,7 @@ def compare(
         seed: drawn, and recorded, if None. Each method gets its own from it.
         species, share: the threshold to time, in place of those of `model.observe`.
         mean_tolerance, spread_tolerance: the relative differences that still count as agreement.
-        minutes: without `runs`, no runs are added that would end later than this.
+        minutes: without `runs`, the processor time on each rank beyond which none are added.
         out: a folder for the report, the figures and the tables.
         overwrite: replace a comparison in `out`.
         comm: the ranks to use; all by default.
@@ -128,6 +129,7 @@ def compare(
         contest = rounds.Contest(model, names, comm.bcast(seed), standard, comm, progress)
         if out is not None:
             on_root(comm, lambda: files.claim(out, overwrite))
+        on_root(comm, lambda: warn_of_advice([model], ["particles", *names]))
         _warn_of_wait(model, runs or rounds.PILOT, comm.size)
         comparison = result.Comparison(contest.run(runs, 60 * minutes))
         if out is not None:

@@ -56,7 +56,7 @@ class Contest:
     def run(self, runs: int | None, seconds: float) -> Findings:
         """Do `runs` runs of each method, or as many as it takes and `seconds` allow."""
         model, comm, particles = self._model, self._comm, self._particles
-        deadline = time.monotonic() + seconds
+        deadline = time.process_time() + seconds
         self._extend(particles, min(PILOT, runs or PILOT), None)
         focus = on_root(comm, lambda: checks.choose_focus(model, particles))
         particles.settle(focus)
@@ -64,7 +64,7 @@ class Contest:
             if runs is None and target > PILOT:
                 each = sum(sample.seconds for sample in (particles, *self._open.values()))
                 wait = each * (target - particles.runs) / comm.size
-                if not self._open or comm.bcast(time.monotonic() + wait > deadline):
+                if not self._open or comm.bcast(time.process_time() + wait > deadline):
                     break
             self._round(target, focus)
         return on_root(comm, lambda: self._conclude(focus))

@@ -78,11 +78,17 @@ def notes(findings: Findings) -> list[str]:
     """How to read the table."""
     time = time_of(findings.model)
     origin = f" Times count from the start, {time.times[0]:g}." if time.times[0] else ""
+    doubted = "hybrid" in findings.methods and findings.methods["hybrid"].verdict == DISAGREE
+    advice = (
+        "To find why hybrid differs, compare again with a finer mesh, and with a shorter step: "
+        "particles too have an error from the step, most of all in narrow passages."
+    )
     return [
-        *filter(None, [findings.note]),
+        *filter(None, [findings.note, advice * doubted]),
         f"Differences are relative to particles, ± one standard error.{origin}",
         f"Curves over time, and the density at time {findings.snapshot:g}, are compared in the l2 "
         "norm, less what sampling alone gives.",
+        "Each method is judged against as many runs of particles as had been done at its verdict.",
     ]
 
 

@@ -1,0 +1,109 @@
+import re
+import warnings
+
+import pytest
+from jobs import MODEL, model_file
+from support import ROOT
+
+from dkfem import Domain, Model, PairPotential, Rule, Species, Time, simulate, sweep
+from dkfem.runs.advice import advise
+from dkfem.runs.advice.readings import worst_readings
+
+SHIPPED = sorted([*ROOT.glob("dkfem/examples/*.toml"), *ROOT.glob("tests/reference/*.toml")])
+
+
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
+def test_shipped_models_raise_no_warning(path):
+    model = Model.from_file(path)
+    assert advise(model, "hybrid") + advise(model, "particles") == []
+
+
+@pytest.mark.parametrize("agents", [4000, 10**5, 10**9])
+def test_sheep_raise_no_warning_at_any_population(agents):
+    overrides = {
+        "species.wool.count": agents // 1000,
+        "species.hair.count": agents - agents // 1000,
+        "rules.0.rate": 9.5 / agents,
+    }
+    assert advise(Model.from_file(ROOT / "dkfem/examples/sheep.toml", overrides), "hybrid") == []
+
+
+def line(h=0.25, dt=0.01, sigma=1.0, a=None, b=None, unit=1.0, **more):
+    return Model(
+        Domain.interval(0, 24 * unit, h * unit),
+        sigma=sigma * unit,
+        species={"a": a or Species(2400), "b": b or Species(0)},
+        time=Time(8, dt),
+        **more,
+    )
+
+
+def front(h=0.25, dt=0.01, unit=1.0):
+    rule = Rule("a + b -> 2 b", 0.05, 0.1 * unit)
+    return line(h, dt, b=Species(30, f"x < {2 * unit}"), rules=[rule], unit=unit)
+
+
+def traps(sigma):
+    return line(1, sigma=sigma, b=Species(24), rules=[Rule("a + b -> b", 5, 0.1)])
+
+
+PULL = PairPotential("-0.015*exp(-r^2/2)", 3)
+CASES = {
+    "too long for the rules": (lambda: front(dt=0.5), "hybrid particles"),
+    "for the front of 'b'": (lambda: front(h=1.5), "hybrid"),
+    "limited by diffusion": (lambda: traps(0.3), "hybrid"),
+    "don't wander": (lambda: traps(0), "hybrid"),
+    "too coarse for the potential": (lambda: line(1, potential="x"), "hybrid"),
+    "drifts with sigma = 0": (lambda: line(sigma=0, potential="x"), "hybrid"),
+    "for the start": (lambda: line(1, sigma=0.1, a=Species(9, near=(5.2,))), "hybrid"),
+    "too long for the potential": (lambda: line(0.1, 0.5, potential="(x-12)^2/2"), "particles"),
+    "too coarse for the pair": (lambda: line(1.5, pair=PULL), "hybrid"),
+    "too long for the pair force": (lambda: line(dt=0.25, pair=PULL), "hybrid particles"),
+}
+
+
+@pytest.mark.parametrize("phrase", CASES)
+def test_each_trouble_is_told_to_the_methods_that_have_it(phrase):
+    build, methods = CASES[phrase]
+    for method in ("hybrid", "particles"):
+        messages = advise(build(), method)
+        assert len(messages) == (method in methods), messages
+        assert all(phrase in message and "and the limit is" in message for message in messages)
+
+
+def test_the_remedies_work():
+    (message,) = advise(front(dt=0.5), "hybrid")
+    with warnings.catch_warnings(action="ignore"):  # the step does not divide the span
+        shorter = front(dt=float(re.search(r"a step of (\S+)", message)[1]))
+    (message,) = advise(front(h=1.5), "hybrid")
+    finer = front(h=float(re.search(r"a mesh size of (\S+)", message)[1]))
+    assert advise(shorter, "hybrid") + advise(finer, "hybrid") == []
+
+
+def test_readings_do_not_depend_on_the_unit_of_length():
+    plain, tiny = (worst_readings(front(unit=unit)) for unit in (1.0, 2.0**-20))
+    assert plain["front"].value == pytest.approx(0.25 / 0.5**0.5, rel=0.1)
+    for kind, reading in plain.items():
+        assert tiny[kind].value == pytest.approx(reading.value, rel=1e-3)
+
+
+def test_rates_are_taken_at_the_densities_to_come():
+    rules = [Rule("0 -> a", 100), Rule("b + a -> a", 0.01, 0.5)]
+    late = line(dt=0.125, a=Species(0), b=Species(1e6), rules=rules)
+    assert "type 'b'" in advise(late, "particles")[0]
+    assert advise(late.replace(time=Time(0.5, 0.125)), "particles") == []
+
+
+def test_a_lone_decay_is_exact_at_any_step_and_an_empty_model_is_fine():
+    assert advise(line(dt=1, rules=[Rule("a -> b", 3)]), "hybrid") == []
+    empty = line(a=Species(0), rules=[Rule("a + b -> 2 b", 1e30, 1e30)], pair=PULL)
+    assert advise(empty, "hybrid") == []
+
+
+def test_a_run_and_a_sweep_warn_once(tmp_path):
+    with pytest.warns(match="too long for the rules") as caught:
+        simulate(front(dt=0.5), runs=2)
+    assert len(caught) == 1
+    with pytest.warns(match=r"With rules.0.rate = 4 \(the worst of 2 points\)") as caught:
+        sweep(model_file(tmp_path, MODEL), {"rules.0.rate": [0.01, 4, 2]})
+    assert sum("too long" in str(warning.message) for warning in caught) == 1

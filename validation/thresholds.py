@@ -1,0 +1,229 @@
+"""The errors behind the warnings that dkfem gives before a run.
+
+Each study makes one small model coarser or stiffer, and prints the warning's reading beside the
+error in the model's main observable: of `hybrid` against `particles` for the mesh, and of a step
+against a quarter of it for the step. Name warnings or models as arguments to run only those.
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkfem import DkfemWarning, Domain, Model, PairPotential, Rule, Species, Time, simulate
+from dkfem.runs.advice.readings import worst_readings
+
+ADOPTION = "a + b -> 2 b"
+
+
+def front(h=0.25, dt=0.02, sigma=2**0.5, radius=0.2):
+    """A Fisher front with growth rate 1, and 100 agents to a unit of length."""
+    return Model(
+        Domain.interval(0, 24, h),
+        sigma=sigma,
+        species={"a": Species(2100, "x > 3"), "b": Species(300, "x < 3")},
+        rules=[Rule(ADOPTION, 0.01 / (2 * radius), radius)],
+        time=Time(14 if sigma else 24, dt),
+    )
+
+
+def mixed(dt, rules, end, **counts):
+    species = {name: Species(count) for name, count in counts.items()}
+    line = Domain.interval(0, 1, 0.25)
+    return Model(line, sigma=0.5, species=species, rules=rules, time=Time(end, dt))
+
+
+def adoption(dt):
+    return mixed(dt, [Rule(ADOPTION, 1e-6, 2)], 9.6, a=990_000, b=10_000)
+
+
+def outbreak(dt):
+    rules = [Rule(ADOPTION, 3e-6, 2), Rule("b -> c", 1)]
+    return mixed(dt, rules, 9.6, a=990_000, b=10_000, c=0)
+
+
+def turnover(dt):
+    return mixed(dt, [Rule("0 -> a", 1e6), Rule("a -> b", 1), Rule("b -> 0", 1)], 9.6, a=0, b=0)
+
+
+def traps(d, strength, radius=0.25, sigma=1.0):
+    """Agents die near traps, of which a cell has one. The mean-field rate is `strength`."""
+    side = {1: 256, 2: 16, 3: 8}[d]
+    domain = [Domain.interval, Domain.rectangle, Domain.box][d - 1]
+    domain = domain(0, side, 1) if d == 1 else domain([0] * d, [side] * d, 1)
+    reach = (2, np.pi, 4 * np.pi / 3)[d - 1] * radius**d
+    return Model(
+        domain,
+        sigma=sigma,
+        species={"a": Species(1000), "b": Species(side**d)},
+        rules=[Rule("a + b -> b", strength / reach, radius)],
+        time=Time(1 / strength, 0.02 / max(strength, 1) if sigma else 0.05 / strength),
+    )
+
+
+def well(h=0.1, dt=0.02):
+    """Agents slide from 3 standard deviations up into a harmonic well of stiffness 1."""
+    return Model(
+        Domain.interval(-6, 6, h),
+        sigma=2**0.5,
+        potential="x^2/2",
+        species={"a": Species(5000, "exp(-(x - 3)^2)")},
+        time=Time(4.8, dt),
+    )
+
+
+def slope(drift, sigma=1.0, end=8):
+    """A cloud drifts down a plane, on cells of size 1."""
+    return Model(
+        Domain.interval(0, 80, 1),
+        sigma=sigma,
+        potential=f"-{drift}*x",
+        species={"a": Species(20_000, near=(20,), spread=2)},
+        time=Time(end, end / 40),
+    )
+
+
+def point(h):
+    """Agents spread from a point that is a quarter of a cell from a node, to a width of 1."""
+    return Model(
+        Domain.interval(-12 * h, 12 * h, h),
+        sigma=1,
+        species={"a": Species(20_000, near=(h / 4,))},
+        time=Time(1, 0.02),
+    )
+
+
+def crowding(h=0.25, dt=0.05, energy=-0.15, sigma=1.0, end=12):
+    """Ten agents to a unit of length, with a Gaussian pair potential of width 1."""
+    return Model(
+        Domain.interval(0, 48, h),
+        sigma=sigma,
+        species={"a": Species(480)},
+        pair=PairPotential(f"{energy}*exp(-r^2/2)", 3),
+        time=Time(end, dt, save_every=end / 4),
+        observe={"cluster_radius": 1, "cluster_agents": 30},
+    )
+
+
+def villages(dt):
+    """In 2D, clusters gather by attraction around a repulsive core."""
+    return Model(
+        Domain.rectangle((0, 0), (12, 7.2), 0.6),
+        sigma=0.5,
+        species={"a": Species(1440)},
+        pair=PairPotential("0.009*exp(-r^2) - 0.008*(1 - (r/2.5)^2)^2", 2.5),
+        time=Time(40, dt, save_every=10),
+        observe={"cluster_radius": 0.6, "cluster_agents": 100},
+    )
+
+
+def by_run(values):
+    return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
+
+
+def half_time(result):
+    """When half of type a is gone, between two steps."""
+    data = result.dataset
+    left = data["totals"].values[..., 0]
+    return by_run(np.array([np.interp(-run[0] / 2, -run, data["time"]) for run in left]))
+
+
+def last_total(result):
+    return by_run(result.dataset["totals"].values[:, -1, -1])
+
+
+def death_rate(result):
+    totals = result.dataset["totals"].values[..., 0]
+    return by_run(np.log(totals[:, 0] / totals[:, -1]))
+
+
+def width(result):
+    data = result.dataset
+    agents = (data["density_mean"][-1, 0] * data["node_measure"]).values
+    value = np.sqrt(np.cov(data["points"].values[:, 0], aweights=agents, ddof=0))
+    return value, value / np.sqrt(2 * agents.sum() * data.sizes["run"])
+
+
+def clusters(result):
+    return by_run(result.dataset["clusters"].values[:, 1:].mean(axis=1))
+
+
+def unevenness(result):
+    """The standard deviation of the density, over runs and nodes."""
+    data = result.dataset
+    spread = data["density_std"].values[1:, 0, 2:-2]
+    value = np.sqrt(np.mean(spread**2))
+    return value, value / np.sqrt(2 * data.sizes["run"] * 48)
+
+
+@dataclass
+class Study:
+    kind: str
+    name: str
+    build: Callable[[float], Model]
+    values: tuple[float, ...]
+    observable: Callable
+    runs: int
+    stepped: str | None = None
+    """The method whose step is quartered, or None for hybrid against particles."""
+
+    def error(self, model):
+        method, reference = self.stepped or "hybrid", self.stepped or "particles"
+        step = model.time.dt / (4 if self.stepped else 1)
+        a, da = self.observable(simulate(model, method=method, runs=self.runs, seed=1))
+        b, db = self.observable(
+            simulate(model, method=reference, step=step, runs=self.runs, seed=2)
+        )
+        return a / b - 1, np.hypot(da, db * a / b) / b
+
+
+# fmt: off
+STUDIES = [
+    Study("rule step", "adoption", adoption, (0.05, 0.1, 0.2, 0.4), half_time, 4, "hybrid"),
+    Study("rule step", "outbreak", outbreak, (0.02, 0.04, 0.08, 0.16), half_time, 4, "hybrid"),
+    Study("rule step", "turnover", turnover, (0.05, 0.1, 0.2), last_total, 4, "hybrid"),
+    Study("rule step", "front", lambda dt: front(dt=dt), (0.05, 0.1, 0.2), half_time, 60, "hybrid"),
+    Study("front", "diffusing", front, (0.5, 0.75, 1, 1.5), half_time, 30),
+    Study("front", "at rest", lambda h: front(h, 0.04, 0, 1), (0.25, 1 / 3, 0.5), half_time, 30),
+    Study("diffusion limit", "1D", lambda k: traps(1, k), (0.5, 1, 2, 4), death_rate, 60),
+    Study("diffusion limit", "2D", lambda k: traps(2, k), (0.15, 0.3, 0.6), death_rate, 40),
+    Study("diffusion limit", "3D", lambda k: traps(3, k), (0.1, 0.2, 0.4), death_rate, 30),
+    Study("immobile", "2D", lambda r: traps(2, 1, r, 0), (1.5, 1.2, 1, 0.7), death_rate, 100),
+    Study("slope", "plane", slope, (0.25, 0.5, 0.75, 1), width, 4),
+    Study("slope", "well", well, (0.5, 0.75, 1, 1.5), width, 8),
+    Study("pure drift", "plane", lambda v: slope(v, 0, 1), (0.25, 0.5, 1), width, 4),
+    Study("start", "point", point, (0.5, 1, 1.5, 2), width, 4),
+    Study("drift step", "well", lambda dt: well(dt=dt), (0.1, 0.2, 0.4), width, 8, "particles"),
+    Study("pair range", "attraction", crowding, (0.25, 0.5, 0.75, 1), clusters, 40),
+    Study("pair range", "repulsion", lambda h: crowding(h, energy=0.15, end=4), (0.5, 1, 1.5, 2),
+          unevenness, 60),
+    Study("pair step", "attraction", lambda dt: crowding(dt=dt), (0.05, 0.1, 0.2), clusters, 60,
+          "particles"),
+    Study("pair step", "repulsion", lambda dt: crowding(1, dt, 0.3, end=4), (0.05, 0.1, 0.2),
+          unevenness, 100, "particles"),
+    Study("pair step", "villages", villages, (0.25, 0.5, 1), clusters, 16, "hybrid"),
+    Study("pair stride", "repulsion", lambda dt: crowding(1, dt, 0.025, end=32), (0.5, 1, 2),
+          unevenness, 100, "particles"),
+]
+# fmt: on
+
+
+def main(kinds):
+    warnings.simplefilter("ignore", DkfemWarning)
+    for study in STUDIES:
+        if kinds and not {study.kind, study.name} & set(kinds):
+            continue
+        begun, cells = time.process_time(), []
+        for model in map(study.build, study.values):
+            error, unsure = study.error(model)
+            reading = worst_readings(model)[study.kind].value
+            cells.append(f"{reading:.2g}: {error:+.1%} ± {unsure:.1%}")
+        took = f"{time.process_time() - begun:.0f} s"
+        print(f"{study.kind}, {study.name} ({took})\n    {'    '.join(cells)}", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
