@@ -108,18 +108,6 @@ def crowding(h=0.25, dt=0.05, energy=-0.15, sigma=1.0, end=12):
     )
 
 
-def villages(dt):
-    """In 2D, clusters gather by attraction around a repulsive core."""
-    return Model(
-        Domain.rectangle((0, 0), (12, 7.2), 0.6),
-        sigma=0.5,
-        species={"a": Species(1440)},
-        pair=PairPotential("0.009*exp(-r^2) - 0.008*(1 - (r/2.5)^2)^2", 2.5),
-        time=Time(40, dt, save_every=10),
-        observe={"cluster_radius": 0.6, "cluster_agents": 100},
-    )
-
-
 def by_run(values):
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
 
@@ -200,11 +188,10 @@ STUDIES = [
     Study("pair range", "attraction", crowding, (0.25, 0.5, 0.75, 1), clusters, 40),
     Study("pair range", "repulsion", lambda h: crowding(h, energy=0.15, end=4), (0.5, 1, 1.5, 2),
           unevenness, 60),
-    Study("pair step", "attraction", lambda dt: crowding(dt=dt), (0.05, 0.1, 0.2), clusters, 60,
+    Study("pair step", "attraction", lambda dt: crowding(dt=dt), (0.1, 0.2, 0.3, 0.5), clusters, 60,
           "particles"),
     Study("pair step", "repulsion", lambda dt: crowding(1, dt, 0.3, end=4), (0.05, 0.1, 0.2),
           unevenness, 100, "particles"),
-    Study("pair step", "villages", villages, (0.25, 0.5, 1), clusters, 16, "hybrid"),
     Study("pair stride", "repulsion", lambda dt: crowding(1, dt, 0.025, end=32), (0.5, 1, 2),
           unevenness, 100, "particles"),
 ]

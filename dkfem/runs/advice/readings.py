@@ -12,7 +12,6 @@ from dkfem.runs.advice.forecast import Forecast
 
 _FEW_EVENTS = 0.01  # a rule that fires less often than this in a run does not matter
 _WEAK_PAIR = 0.5  # nor does a pair energy below this many times D
-_PACKING = 3  # how much denser clusters get with each dimension beyond the first
 
 
 @dataclass(frozen=True)
@@ -117,8 +116,7 @@ def _pairs(crowd: Crowd, forecast: Forecast) -> Iterator[Reading]:
         return
     reach = math.sqrt(np.average(r * r, weights=np.abs(energy)) / d)
     yield Reading("pair range", crowd.size / reach, "", crowd.size)
-    packing = _PACKING ** (d - 1) if -energy.sum() > crowd.diffusion.min() else 1
-    yield Reading("pair step", packing * strength / reach**2 * crowd.dt, "", crowd.dt)
+    yield Reading("pair step", strength / reach**2 * crowd.dt, "", crowd.dt)
     stride = math.sqrt(2 * crowd.diffusion.max() * crowd.dt)
     yield Reading("pair stride", stride / reach, "", crowd.dt)
 
