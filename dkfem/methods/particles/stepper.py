@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.errors import DkfemError, warn
+from dkfem.methods.crowding import Crowding
 from dkfem.methods.particles.agents import AGENT, Crowd, allocate_scratch, room_for
 from dkfem.methods.particles.bins import tidy
 from dkfem.methods.particles.firing import tabulate_rules
@@ -21,6 +22,7 @@ from dkfem.random import generator
 
 _FIELDS = ("x", "y", "z", "cell", "kind", "corner")
 _TIDY_EVERY = 32
+_UNSTABLE = 2.5  # rate × step; the limit of 2, with room for the noise in the densest spot
 _LONGEST_STEP = 100  # in diameters of the domain, each of which has to be walked
 
 
@@ -47,6 +49,7 @@ class Particles:
         self._sources = tabulate_sources(sources, domain, species, dt) if sources else None
         pair = model.pair
         self._pair = pair and (tabulate_push(pair.energy, pair.cutoff, dt), float(pair.cutoff))
+        self._crowding = Crowding(model) if pair else None
         self._warned = False
         self._origin = domain.points.min(axis=0)
         self._terrain = survey(domain)
@@ -91,6 +94,8 @@ class Particles:
                 pair_push(self._crowd, self._scratch, terrain, *self._pair, self._push)
             )
         move(self._crowd, terrain, self._motion, self._push, seed, index, self._counts)
+        if index % _TIDY_EVERY == _TIDY_EVERY - 1:
+            self._check_crowding()
 
     def counts(self) -> Array:
         return self._counts
@@ -176,6 +181,17 @@ class Particles:
             )
         rows = drift.reshape(-1, terrain.dimension)
         return Motion(spread, rows if steepest > 0 else rows[:0], landscape)
+
+    def _check_crowding(self) -> None:
+        if self._crowding is None or self._warned:
+            return
+        rate = self._crowding.rate(self._counts[0].sum(axis=0))
+        if rate * self._dt > _UNSTABLE:
+            self._warned = True
+            warn(
+                f"Agents crowd so densely that the pair forces overshoot in a step of "
+                f"{self._dt:g}. Shorten the time step to {1 / rate:.2g} or less."
+            )
 
     def _check_push(self, shortened: int) -> None:
         if shortened > 0.01 * self._crowd.sizes.sum() and not self._warned:

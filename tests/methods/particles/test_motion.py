@@ -217,3 +217,15 @@ def test_a_weak_pair_potential_gives_the_linear_response_structure_factor(advanc
     transform = np.trapezoid(pair.energy(abs(r)) * np.cos(k[:, None] * r), r)
     ratio = (np.array(samples) * (1 + count * transform / diffusivity)).mean(axis=(0, 2))
     assert abs(ratio.mean() - 1) < 3.5 * ratio.std() / np.sqrt(runs) < 0.2
+
+
+def test_forces_that_overshoot_in_a_crowd_get_a_warning(advance):
+    model = Model(
+        cube(1, 0.5, high=30),
+        sigma=0.3,
+        pair=PairPotential("0.025*exp(-r**2)", 4),
+        species={"a": Species(1500)},
+        time=Time(end=32, step=1),
+    )
+    with pytest.warns(DkfemWarning, match="overshoot in a step of 1"):
+        advance(model)
