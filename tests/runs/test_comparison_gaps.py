@@ -75,6 +75,14 @@ def test_the_sampling_floor_is_taken_off_where_nodes_are_mostly_empty(mean):
         assert verdicts(gaps, tolerance, 100)[DISAGREE] == 0
 
 
+@pytest.mark.parametrize("runs", [10, 20, 33, 60])
+@pytest.mark.parametrize("mean", [0.003, 0.1, 30])
+def test_equal_laws_do_not_disagree_on_many_nodes_and_few_runs(mean, runs):
+    rng = np.random.default_rng(8)
+    for gap in vector_gaps(*(fields(rng, mean, runs, nodes=20_000) for _ in "ab"), 1e-9):
+        assert gap.bounds(0.001)[0] == 0
+
+
 @pytest.mark.parametrize(("mean", "common", "runs"), [(2, 0, 400), (1e4, 0.3, 200), (5, 0.2, 300)])
 def test_a_field_at_the_tolerance_rarely_agrees(mean, common, runs):
     rng = np.random.default_rng(5)

@@ -122,16 +122,23 @@ class Grouped:
         return (self.runs * self.means).sum(axis=0) / self.runs.sum()
 
     @property
-    def variances(self) -> Floats:
-        """Each group's estimate of the variance, about the mean of all runs."""
-        total = self.runs.sum()
-        about_all = self.squares / self.runs + (self.means - self.mean) ** 2
-        return about_all * total / max(total - 1, 1)
-
-    @property
     def spread(self) -> Floats:
         """The standard deviation over all runs."""
-        return np.sqrt((self.runs * self.variances).sum(axis=0) / self.runs.sum())
+        squares = self.squares + self.runs * (self.means - self.mean) ** 2
+        return np.sqrt(squares.sum(axis=0) / max(self.runs.sum() - 1, 1))
+
+    def variances(self) -> tuple[Floats, Floats]:
+        """Independent estimates of the variance, and their degrees of freedom.
+
+        Each comes from one group, or from several where groups hold single runs.
+        """
+        count = int(np.clip(self.runs.sum() // 2, 1, len(self.runs)))
+        parts = [
+            Grouped(self.runs[g::count], self.means[g::count], self.squares[g::count])
+            for g in range(count)
+        ]
+        freedom = [[max(part.runs.sum() - 1, 1)] for part in parts]
+        return np.array([part.spread**2 for part in parts]), np.array(freedom)
 
 
 def _norm(differences: Floats, runs: Floats, raw: float) -> Gap:
@@ -170,11 +177,11 @@ def vector_gaps(ours: Grouped, theirs: Grouped, least: float) -> tuple[Gap, Gap]
     raw = float(np.linalg.norm(ours.mean - theirs.mean)) / size
     mean = _norm((ours.means - theirs.means) / size, theirs.runs, raw)
 
-    a, b = ours.spread, theirs.spread
-    least = max(least, SMALL_SPREAD * size)
-    size = max(float(np.linalg.norm(b)), least)
-    # a − b = (a² − b²)/(a + b). Variances average without bias over groups, and a divisor that
+    reference, least = theirs.spread, max(least, SMALL_SPREAD * size)
+    size = max(float(np.linalg.norm(reference)), least)
+    raw = float(np.linalg.norm(ours.spread - reference)) / size
+    # √a − √b = (a − b)/(√a + √b). Variances average without bias over groups, and a divisor that
     # doesn't tell the samples apart keeps it so at nodes that few runs visit.
-    divisor = np.maximum(np.sqrt(2 * (a**2 + b**2)), 1e-100) * size
-    raw = float(np.linalg.norm(a - b)) / size
-    return mean, _norm((ours.variances - theirs.variances) / divisor, theirs.runs, raw)
+    (a, _), (b, freedom) = ours.variances(), theirs.variances()
+    divisor = np.maximum(np.sqrt(2 * (a + b).mean(axis=0)), 1e-100) * size
+    return mean, _norm((a - b) / divisor, freedom, raw)
