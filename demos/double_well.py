@@ -36,6 +36,8 @@ POPULATIONS = (50, 100, 200, 500, 1000, 3000)
 STEP = 0.01
 BATCH = 250  # a result holds every run's totals at every step: 5 GB for 10,000 runs of 50 agents
 
+simulate = partial(dkfem.simulate, split=1)  # ranks share out the runs; the mesh is too small
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -73,14 +75,14 @@ def ensemble(
     plan: Plan, purpose: str, model: dkfem.Model, method: str, runs: int, at: float, end: float
 ) -> xr.Dataset:
     """Each run's time to 75% adopters, and its share and the density's moments at time `at`."""
-    by_run, first, second = [], 0.0, 0.0
+    by_run, first, second = [], xr.DataArray(0.0), xr.DataArray(0.0)
     for done in range(0, runs, BATCH):
         size, seed = min(BATCH, runs - done), plan.seed_for(purpose, method, done)
-        result = dkfem.simulate(model, method=method, runs=size, seed=seed, end=end, save_every=at)
+        result = simulate(model, method=method, runs=size, seed=seed, end=end, save_every=at)
         fields = result.dataset.sel(snapshot=at, method="nearest", drop=True)
         mean, std = (along_x(fields[key], result) for key in ("density_mean", "density_std"))
-        first += size * mean
-        second += size * mean**2 + (size - 1) * std**2
+        first = first + size * mean
+        second = second + size * mean**2 + (size - 1) * std**2
         totals = result.totals().sel(time=at, method="nearest")
         share = totals.sel(species="adopter") / totals.sum("species")
         by_run.append([result.time_to_share("adopter", 0.75).values, share.values])
@@ -116,11 +118,11 @@ def landscape(plan: Plan) -> Tables:
     one_well = model.replace(species=settlers, rules=[], regions={"left": "x < 0.5"})
     rows = []
     for method in METHODS:
-        how = {"method": method, "seed": plan.seed_for("landscape", method)}
-        result = dkfem.simulate(model, runs=plan.runs(6, 200), end=40, save_every=0.25, **how)
+        run = partial(simulate, method=method, seed=plan.seed_for("landscape", method))
+        result = run(model, runs=plan.runs(6, 200), end=40, save_every=0.25)
         late = result.dataset.density_mean.sel(snapshot=slice(20, None))
         fields[method] = late.mean("snapshot").sum("species").values / 1000
-        left = dkfem.simulate(one_well, end=5.5, **how).totals("left")[0, -1, 0]
+        left = run(one_well, end=5.5).totals("left")[0, -1, 0]
         rows.append(
             {
                 "method": method,
@@ -137,7 +139,7 @@ def snapshots(plan: Plan) -> Tables:
     model, runs, rows, fields = double_well(), plan.runs(30, 5000), [], []
     for method in METHODS:
         seed = plan.seed_for("one run", method)
-        result = dkfem.simulate(model, method=method, seed=seed, end=5.5, save_every=1.1)
+        result = simulate(model, method=method, seed=seed, end=5.5, save_every=1.1)
         density = along_x(result.dataset.density_mean, result).rename(snapshot="time")
         fields.append(density.to_dataframe("density").reset_index().assign(method=method))
         share = summary(ensemble(plan, "snapshots", model, method, runs, 5.5, 5.5).share)
@@ -171,11 +173,11 @@ def cost(plan: Plan) -> Tables:
         # Past the paper's range the rate falls, or all would adopt within a few of the steps.
         model = double_well(agents, {"rules.0.rate": 0.1 * min(1, 3000 / agents)})
         runs = int(np.clip(100_000 // agents, 1, 200)) if method == "particles" else 50
-        how = {"method": method, "runs": runs, "seed": plan.seed, "comm": MPI.COMM_SELF}
+        run = partial(simulate, method=method, runs=runs, seed=plan.seed, comm=MPI.COMM_SELF)
         spent = []
         for steps in 1, 1, 101:  # the first loads the compiled code
             begun = time.process_time()
-            dkfem.simulate(model, end=steps * STEP, save_every=steps * STEP, **how)
+            run(model, end=steps * STEP, save_every=steps * STEP)
             spent.append(time.process_time() - begun)
         return 1e6 * (spent[2] - spent[1]) / (100 * runs)
 

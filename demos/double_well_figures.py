@@ -18,7 +18,7 @@ DASHES = {"naive": "-", "adopter": "--"}
 
 
 def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
-    """A grid of axes across a page. Its labels are 8 to 9 points at a width of 17 cm."""
+    """A grid of axes as wide as a page."""
     figure = Figure(figsize=(8, height), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, **sharing)
     for axes in grid.flat:

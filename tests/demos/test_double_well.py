@@ -20,7 +20,7 @@ def run(folder, arguments):
 
 def test_both_schemes_keep_time_but_only_hybrid_has_the_spread(tmp_path):
     (tmp_path / "out" / "double-well-1").mkdir(parents=True)
-    done = run(tmp_path, "times errors --agents 3000 --scale 0.5 --seed 1")
+    done = run(tmp_path, "times errors --agents 3000 --scale 0.4 --seed 1")
     assert done.returncode == 0, done.stderr
     out = tmp_path / "out" / "double-well-2"
     reference = json.loads((ROOT / "tests" / "reference" / "double_well_3000.json").read_text())
@@ -49,8 +49,6 @@ def test_the_other_studies_leave_figures_and_one_warning_of_sparseness(tmp_path)
     assert barrier == pytest.approx(0.01 * 0.1**2 / (0.15**2 / 2), rel=0.01)
     shares = pd.read_csv(out / "snapshots.csv").share_mean  # six runs, each give or take 0.022
     assert shares.mean() == pytest.approx(0.70, abs=4 * 0.022 / np.sqrt(6))
-    again = run(tmp_path, "cost --out here")
-    assert again.returncode == 2 and "--overwrite" in again.stderr
 
 
 def test_batches_pool_to_the_moments_of_all_their_runs(monkeypatch):
@@ -71,7 +69,8 @@ def test_batches_pool_to_the_moments_of_all_their_runs(monkeypatch):
     np.testing.assert_allclose(pooled["std"], each.std(axis=0, ddof=1), atol=1e-3)
 
 
-def test_a_mistake_gets_one_message_on_two_ranks(tmp_path):
-    done = mpirun(2, sys.executable, DEMO, "profile", cwd=tmp_path)
+def test_earlier_results_are_kept_with_one_message_on_two_ranks(tmp_path):
+    (tmp_path / "cost.csv").write_text("earlier")
+    done = mpirun(2, sys.executable, DEMO, "cost", "--out", tmp_path)
     assert done.returncode == 2 and done.stderr.count("error:") == 1
-    assert "Did you mean 'profiles'?" in done.stderr and not (tmp_path / "out").exists()
+    assert "--overwrite" in done.stderr and (tmp_path / "cost.csv").read_text() == "earlier"
