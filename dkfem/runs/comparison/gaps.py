@@ -125,7 +125,7 @@ class Grouped:
     def spread(self) -> Floats:
         """The standard deviation over all runs."""
         squares = self.squares + self.runs * (self.means - self.mean) ** 2
-        return np.sqrt(squares.sum(axis=0) / max(self.runs.sum() - 1, 1))
+        return np.sqrt(squares.sum(axis=0) / np.maximum(self.runs.sum() - 1, 1))
 
     def variances(self) -> tuple[Floats, Floats]:
         """Independent estimates of the variance, and their degrees of freedom.
@@ -141,6 +141,10 @@ class Grouped:
         return np.array([part.spread**2 for part in parts]), np.array(freedom)
 
 
+def _length(vector: Floats) -> float:
+    return float(np.linalg.norm(vector))
+
+
 def _norm(differences: Floats, runs: Floats, raw: float) -> Gap:
     """The length of the expected difference, from each group's. Their mean has length `raw`.
 
@@ -154,7 +158,7 @@ def _norm(differences: Floats, runs: Floats, raw: float) -> Gap:
     mean = (shares * differences).sum(axis=0)
     noise = (differences - mean) * np.sqrt(shares)
     if mean.any():
-        noise *= raw / np.linalg.norm(mean)
+        noise *= raw / _length(mean)
     modes = np.linalg.eigvalsh(noise @ noise.T)[1:].clip(0) / (groups - 1)
     floor, strongest = modes.sum(), modes[-1] - np.median(modes)
     # Few groups bunch the noise into as many modes, so it is their scatter that tells tr C².
@@ -173,13 +177,13 @@ def _norm(differences: Floats, runs: Floats, raw: float) -> Gap:
 
 def vector_gaps(ours: Grouped, theirs: Grouped, least: float) -> tuple[Gap, Gap]:
     """The relative l2 errors of the mean and of the spread, over norms of at least `least`."""
-    size: float = max(float(np.linalg.norm(theirs.mean)), least)
-    raw = float(np.linalg.norm(ours.mean - theirs.mean)) / size
+    size = max(_length(theirs.mean), least)
+    raw = _length(ours.mean - theirs.mean) / size
     mean = _norm((ours.means - theirs.means) / size, theirs.runs, raw)
 
     reference, least = theirs.spread, max(least, SMALL_SPREAD * size)
-    size = max(float(np.linalg.norm(reference)), least)
-    raw = float(np.linalg.norm(ours.spread - reference)) / size
+    size = max(_length(reference), least)
+    raw = _length(ours.spread - reference) / size
     # √a − √b = (a − b)/(√a + √b). Variances average without bias over groups, and a divisor that
     # doesn't tell the samples apart keeps it so at nodes that few runs visit.
     (a, _), (b, freedom) = ours.variances(), theirs.variances()
