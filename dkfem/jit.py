@@ -11,7 +11,7 @@ import numba
 
 # No reassociation and no "finite maths": results must not depend on how a loop was vectorised,
 # and checks for NaN must stay in.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "nogil": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "nogil": True}
 _IMPORT = re.compile(rb"^from dkfem\.([\w.]+) import", re.MULTILINE)
 
 
@@ -26,7 +26,7 @@ def _stamp(path: Path) -> str:
     return hashlib.sha256(source + "".join(map(_stamp, others)).encode()).hexdigest()
 
 
-def _compiled[F: Callable[..., Any]](function: F, **options: bool) -> F:
+def _compiled[F: Callable[..., Any]](function: F, **options: Any) -> F:
     compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
     # numba looks only at the function's own file, and would keep the old code of its callees.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
