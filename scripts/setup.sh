@@ -46,7 +46,7 @@ if [ "$(recorded packages)" != "$wanted" ]; then
         uv=.venv/bin/uv
         "${pip[@]}" "${again[@]}" uv || true
     }
-    install_with "$uv" pip install --quiet --python "$python" "${again[@]}" || {
+    install_with "$uv" pip install --quiet --compile-bytecode --python "$python" "${again[@]}" || {
         echo "uv could not install them. Trying pip, which takes a few minutes."
         install_with "${pip[@]}" "${again[@]}"
     }
