@@ -1,4 +1,4 @@
-"""Names for the array types in signatures."""
+"""Array types for signatures, and two conversions that all layers use."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -12,3 +12,9 @@ type Array = NDArray[Any]
 
 # Kernels mix signed and unsigned indices, and numba's `int` leaves an unsigned one as it is.
 signed = cast(Callable[[Any], int], np.int64)
+
+
+def frozen[A: Array](array: A) -> A:
+    """The same array, now read-only."""
+    array.flags.writeable = False
+    return array

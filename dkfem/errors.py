@@ -1,12 +1,18 @@
 """What dkfem raises, and how it warns, when the user can put things right."""
 
 import difflib
+import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 
 class DkfemError(Exception):
     """A mistake in the input, or a limit. The message names the cause and the remedy."""
+
+    result: Any = None
+    """What had been computed, if the error came in mid-run."""
 
 
 class DkfemWarning(UserWarning):
@@ -25,3 +31,17 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if close:
         return f"Did you mean '{names[close[0]]}'?"
     return f"Choose from: {', '.join(names.values())}." if names else "There are none."
+
+
+def show_point(point: Iterable[float]) -> str:
+    """Coordinates for a message."""
+    return f"({', '.join(f'{x:.8g}' for x in point)})"
+
+
+@contextmanager
+def blaming(path: str | os.PathLike[str] | None) -> Iterator[None]:
+    """Put a file's name, if there is one, in front of any error raised inside."""
+    try:
+        yield
+    except DkfemError as error:
+        raise DkfemError(f"{path}: {error}" if path else str(error)) from error.__cause__

@@ -9,7 +9,7 @@ from dkfem import Domain
 from dkfem.domain.gmsh_session import gmsh_session
 
 
-def cube(d, size, grading=0.0):
+def meshed_cube(d, size, grading=0.0):
     """gmsh's mesh of the unit square or cube, with a size that grows along x."""
     with gmsh_session() as gmsh:
         (gmsh.model.occ.addRectangle if d == 2 else gmsh.model.occ.addBox)(0, 0, 0, *[1] * d)

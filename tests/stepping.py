@@ -3,16 +3,14 @@
 from itertools import islice
 
 import numpy as np
+import shapes
 from mpi4py import MPI
 
-from dkfem import Domain, Model, Species, Time, methods
+from dkfem import Model, Species, Time, methods
 
 
 def cube(dimension, cells, width=1.0):
-    if dimension == 1:
-        return Domain.interval(0, width, width / cells)
-    make = Domain.rectangle if dimension == 2 else Domain.box
-    return make([0] * dimension, [width] * dimension, width / cells)
+    return shapes.cube(dimension, width / cells, high=width)
 
 
 def history(model, runs=1, method="hybrid", seed=1, comm=MPI.COMM_SELF):

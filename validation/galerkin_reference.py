@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from _tables import header, row
 
 from dkfem import DkfemWarning
 from dkfem.methods.galerkin import Galerkin
@@ -21,6 +22,7 @@ parser.add_argument("--runs", type=int, default=64, help="for a double well; a s
 parser.add_argument("cases", nargs="*", default=cases.NAMES)
 asked = parser.parse_args()
 
+header("Case", "Runs", "Error", "Warns", "ms a run")
 for name in asked.cases:
     model, reference = cases.load(name)
     with warnings.catch_warnings(record=True, action="always", category=DkfemWarning) as caught:
@@ -30,8 +32,5 @@ for name in asked.cases:
     t75, _ = cases.measure(stepper, model, reference, runs)
     seconds = (time.process_time() - began) / runs
     ratio = t75 / reference["t75_mean"]
-    print(
-        f"{name:17} {runs:5} runs  {ratio.mean() - 1:+7.1%} ± {ratio.std() / np.sqrt(runs):.1%}"
-        f"  {1e3 * seconds:4.0f} ms a run  {'warns' if caught else ''}",
-        flush=True,
-    )
+    error = f"{ratio.mean() - 1:+.1%} ± {ratio.std() / np.sqrt(runs):.1%}"
+    row(name, runs, error, "yes" if caught else "no", f"{1e3 * seconds:.0f}")

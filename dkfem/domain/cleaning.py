@@ -8,7 +8,7 @@ from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain.geometry import barycentric_gradients, edge_lengths, signed_measure
 from dkfem.domain.locate import build_locator, locate
 from dkfem.domain.topology import CROWDED, facet_nodes, find_neighbours
-from dkfem.errors import DkfemError, warn
+from dkfem.errors import DkfemError, show_point, warn
 from dkfem.jit import kernel
 from dkfem.limits import check_limit
 
@@ -33,9 +33,9 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def place(point: Floats) -> str:
-    """Coordinates for a message."""
-    return f"({', '.join(f'{x:.8g}' for x in point)})"
+def heights(points: Floats) -> Floats:
+    """Positions along a slanted direction, on which the nodes of a lattice all differ."""
+    return points @ np.array([1.0, 0.5698402910, 0.3247179572])[: points.shape[1]]
 
 
 def check_node_numbers(cells: Array, nodes: int) -> None:
@@ -118,7 +118,7 @@ def _first_at_same_place(points: Floats, cells: Ints) -> Ints:
     reach = np.full(len(points), longest.max())
     for corner in cells.T:
         np.minimum.at(reach, corner, longest)
-    along = (points - points[0]) @ np.array([1.0, 0.5698402910, 0.3247179572])[: points.shape[1]]
+    along = heights(points - points[0])
     order = np.argsort(along)
     twin = np.arange(len(points))
     _find_twins(points[order], along[order], _SAME_PLACE * reach[order], twin)
@@ -174,8 +174,8 @@ def _warn_of_seams(points: Floats, cells: Ints, neighbours: Ints) -> None:
     if seam.any():
         warn(
             f"Cells touch without sharing nodes at {counted(int(seam.sum()), 'facet')}, the first "
-            f"near {place(beyond[seam][0])}. Agents meet a wall there. If there should be none, "
-            "mesh the parts together (in gmsh, with Coherence or BooleanFragments)."
+            f"near {show_point(beyond[seam][0])}. Agents meet a wall there. If there should be "
+            "none, mesh the parts together (in gmsh, with Coherence or BooleanFragments)."
         )
 
 
@@ -191,7 +191,7 @@ def clean(points: Any, cells: Any) -> CleanMesh:
     wild = ~(np.abs(points) < 1e100).all(axis=1)
     if wild.any():
         raise DkfemError(
-            f"Node {kept[wild][0]} is at {place(points[wild][0])}. Give it finite coordinates."
+            f"Node {kept[wild][0]} is at {show_point(points[wild][0])}. Give it finite coordinates."
         )
     points = np.ascontiguousarray(_flattened(points, d, notes))
     first = _first_at_same_place(points, cells)
@@ -208,7 +208,7 @@ def clean(points: Any, cells: Any) -> CleanMesh:
     if (neighbours == CROWDED).any():
         where = points[facet_nodes(cells, neighbours == CROWDED)[0]].mean(axis=0)
         raise DkfemError(
-            f"The mesh's {CELL_NAMES[d - 1]} overlap near {place(where)}. "
+            f"The mesh's {CELL_NAMES[d - 1]} overlap near {show_point(where)}. "
             "Mesh each part once, and check that no cell is turned inside out."
         )
     _warn_of_seams(points, cells, neighbours)

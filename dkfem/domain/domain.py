@@ -2,17 +2,16 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from html import escape
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
+from dkfem import display
+from dkfem.arrays import Floats, Ints, frozen
 from dkfem.domain import geometry, topology
 from dkfem.domain.cleaning import CELL_NAMES, clean, counted
 from dkfem.domain.dolfinx_mesh import gather_mesh
@@ -22,7 +21,7 @@ from dkfem.domain.locate import Locator, build_locator, locate
 from dkfem.domain.mesh_reading import read_mesh, run_script
 from dkfem.domain.mesh_writing import write_mesh
 from dkfem.domain.quality import shape_summary
-from dkfem.errors import DkfemError
+from dkfem.errors import DkfemError, blaming
 from dkfem.text import stamp
 
 type PathLike = str | os.PathLike[str]
@@ -31,21 +30,7 @@ type PathLike = str | os.PathLike[str]
 def _as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise DkfemError(f"A file name is needed, not a {type(path).__name__}. Give a path.")
-    return Path(path)
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    """Put the file's name before any error."""
-    try:
-        yield
-    except DkfemError as error:
-        raise DkfemError(f"{path}: {error}") from None
-
-
-def _frozen[A: Array](array: A) -> A:
-    array.flags.writeable = False
-    return array
+    return Path(os.path.expanduser(path))
 
 
 def _nodal_field(name: str, values: Any, given: int, kept: Ints) -> Floats:
@@ -57,7 +42,7 @@ def _nodal_field(name: str, values: Any, given: int, kept: Ints) -> Floats:
         raise DkfemError(
             f"Field '{name}' has shape {field.shape}. Give a value for each of the {given} nodes."
         )
-    return _frozen((field.ravel() if field.size == given else field)[kept])
+    return frozen((field.ravel() if field.size == given else field)[kept])
 
 
 class Domain:
@@ -90,9 +75,9 @@ class Domain:
     ) -> None:
         mesh = clean(points, cells)
         vars(self).update(
-            points=_frozen(mesh.points),
-            cells=_frozen(mesh.cells),
-            neighbours=_frozen(mesh.neighbours),
+            points=frozen(mesh.points),
+            cells=frozen(mesh.cells),
+            neighbours=frozen(mesh.neighbours),
             crs=crs,
             unit=unit,
             notes=(*notes, *mesh.notes),
@@ -140,7 +125,7 @@ class Domain:
         stamp(path := _as_path(path))
         if is_outline(path):
             return cls.from_outline(path, size, **options)
-        with _naming(path):
+        with blaming(path):
             given = options.pop("crs", None)
             if options:
                 raise DkfemError(f"A mesh has no option '{next(iter(options))}'. Leave it out.")
@@ -158,7 +143,7 @@ class Domain:
         `size` caps the length of the edges.
         """
         stamp(path := _as_path(path))
-        with _naming(path):
+        with blaming(path):
             return cls(**run_script(path, None if size is None else checked_size(size))._asdict())
 
     @classmethod
@@ -169,7 +154,7 @@ class Domain:
 
     def write(self, path: PathLike) -> None:
         """Save the mesh. .vtu, .xdmf and .msh files also keep the fields, projection and unit."""
-        with _naming(path := _as_path(path)):
+        with blaming(path := _as_path(path)):
             write_mesh(path, self.points, self.cells, self.fields, self.crs, self.unit)
 
     def summary(self) -> dict[str, Any]:
@@ -199,8 +184,7 @@ class Domain:
         }
         rows |= {"unit": self.unit or "", "fields": ", ".join(self.fields)}
         rows["notes"] = " ".join(self.notes)
-        body = "".join(f"<tr><th>{k}</th><td>{escape(v)}</td></tr>" for k, v in rows.items() if v)
-        return f"<table><caption>Domain</caption>{body}</table>"
+        return display.as_html("Domain", [(key, text) for key, text in rows.items() if text])
 
     @property
     def dimension(self) -> int:
@@ -215,7 +199,7 @@ class Domain:
     @cached_property
     def cell_measure(self) -> Floats:
         """The length, area or volume of each cell."""
-        return _frozen(geometry.signed_measure(self.points, self.cells))
+        return frozen(geometry.signed_measure(self.points, self.cells))
 
     @cached_property
     def node_measure(self) -> Floats:
@@ -223,7 +207,7 @@ class Domain:
         total = np.zeros(len(self.points))
         for corner in self.cells.T:
             total += np.bincount(corner, self.cell_measure, len(total))
-        return _frozen(total / (self.dimension + 1))
+        return frozen(total / (self.dimension + 1))
 
     @cached_property
     def measure(self) -> float:
@@ -233,7 +217,7 @@ class Domain:
     @cached_property
     def node_component(self) -> Ints:
         """The connected piece that each node is in, counted from 0."""
-        return _frozen(topology.label_components(self.cells, len(self.points)))
+        return frozen(topology.label_components(self.cells, len(self.points)))
 
     @cached_property
     def components(self) -> int:
@@ -251,23 +235,28 @@ class Domain:
     @cached_property
     def cell_size(self) -> Floats:
         """The longest edge of each cell."""
-        return _frozen(geometry.edge_lengths(self.points, self.cells).max(axis=1))
+        return frozen(geometry.edge_lengths(self.points, self.cells).max(axis=1))
 
     @cached_property
     def boundary_facets(self) -> Ints:
         """The nodes of each facet on the boundary. In 2D the domain is to the left of each."""
-        return _frozen(topology.facet_nodes(self.cells, self.neighbours < 0))
+        return frozen(topology.facet_nodes(self.cells, self.neighbours < 0))
 
     @cached_property
     def gradients(self) -> Floats:
         """The gradients of the barycentric coordinates, with shape (cell, corner, axis)."""
-        return _frozen(geometry.barycentric_gradients(self.points, self.cells))
+        return frozen(geometry.barycentric_gradients(self.points, self.cells))
 
     @cached_property
     def ordering(self) -> Ints:
         """The nodes sorted by component, then along a Hilbert curve."""
         order = np.lexsort((hilbert_keys(self.points), self.node_component))
-        return _frozen(order.astype(np.int32))
+        return frozen(order.astype(np.int32))
+
+    @cached_property
+    def cell_ordering(self) -> Ints:
+        """The cells, sorted by their first node in `ordering`."""
+        return frozen(np.argsort(np.argsort(self.ordering)[self.cells].min(axis=1), kind="stable"))
 
     @cached_property
     def digest(self) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dkfem.arrays import Array, Floats, Ints
-from dkfem.domain.cleaning import check_node_numbers, counted
+from dkfem.domain.cleaning import check_node_numbers, counted, heights
 from dkfem.errors import DkfemError
 
 # Dimension and corners, in VTK's order; nodes of higher order follow the corners.
@@ -79,8 +79,7 @@ def _split_solids(points: Floats, solids: Ints) -> Ints:
 
     Heights are measured along one slanted direction, so two cells cut their common face alike.
     """
-    height = points @ np.array([1.0, 0.5698402910, 0.3247179572])[: points.shape[1]]
-    rank = np.unique(height, return_inverse=True)[1]
+    rank = np.unique(heights(points), return_inverse=True)[1]
     lowest = rank[solids].argmin(axis=1)
     tetrahedra = []
     for face in _FACES[solids.shape[1]]:

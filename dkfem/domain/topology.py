@@ -78,7 +78,8 @@ def facet_nodes(cells: Ints, chosen: Array) -> Ints:
 
 
 @inline
-def _root(parent: Ints, node: int) -> int:
+def find_root(parent: Ints, node: int) -> int:
+    """The node that stands for this one's set, in a union-find forest."""
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]
@@ -89,7 +90,7 @@ def _root(parent: Ints, node: int) -> int:
 def _join(groups: Ints, parent: Ints) -> None:
     for row in range(len(groups)):
         for column in range(1, groups.shape[1]):
-            a, b = _root(parent, groups[row, 0]), _root(parent, groups[row, column])
+            a, b = find_root(parent, groups[row, 0]), find_root(parent, groups[row, column])
             parent[max(a, b)] = min(a, b)
     for node in range(len(parent)):
         parent[node] = parent[parent[node]]

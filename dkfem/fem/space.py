@@ -51,8 +51,7 @@ def _split_mesh(domain: Domain, comm: MPI.Intracomm, shape: ufl.Mesh) -> mesh.Me
             f"The mesh has {len(domain.cells)} cells, too few to split over {comm.size} ranks. "
             "Use fewer ranks or a finer mesh."
         )
-    position = np.argsort(domain.ordering)[domain.cells].min(axis=1)
-    own = np.array_split(np.argsort(position, kind="stable"), comm.size)[comm.rank]
+    own = np.array_split(domain.cell_ordering, comm.size)[comm.rank]
     points = np.array_split(domain.points, comm.size)[comm.rank].copy()
 
     def stay(*_: object) -> object:

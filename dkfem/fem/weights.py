@@ -13,9 +13,8 @@ from scipy import sparse
 
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import Domain, per_domain
-from dkfem.domain.cleaning import place
 from dkfem.domain.topology import label_components
-from dkfem.errors import warn
+from dkfem.errors import show_point, warn
 from dkfem.fem.forms import mass_and_stiffness
 from dkfem.fem.weights_fit import WeightFit
 from dkfem.fem.weights_flips import delaunay
@@ -109,8 +108,8 @@ def _warn(domain: Domain, error: float, errors: Floats) -> None:
     warn(
         f"On this mesh, diffusion in the hybrid and pde methods is off by {error:.1%} in some "
         f"directions (the aim is {TOLERANCE[domain.dimension]:.0%}), and by {errors[worst]:.0%} "
-        f"near {place(domain.points[worst])}, because cells are stretched or too few. Remesh with "
-        "cells of even sides, several across the thinnest part, or use the particles method."
+        f"near {show_point(domain.points[worst])}, because cells are stretched or too few. Remesh "
+        "with cells of even sides, several across the thinnest part, or use the particles method."
     )
 
 

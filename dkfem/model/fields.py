@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
+from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain, per_domain
-from dkfem.errors import DkfemError
+from dkfem.errors import DkfemError, show_point
 from dkfem.model.expressions import Expression
-from dkfem.model.values import LARGEST, digest, frozen, real_array, show, show_point
+from dkfem.model.values import LARGEST, digest, real_array, show
 
 AXES = ("x", "y", "z")
 
@@ -100,6 +100,7 @@ class Formula(Field):
             name: data[name] if name in data else _lonlat(domain)[geographic.index(name)]
             for name in names
         }
+        self._geographic = [name for name in names if name not in data]
         self.description = f"{text} [{digest(*self._data.values())}]" if names else text
         self.changes_in_time = "t" in self._expression.names
         if not self._expression.names:
@@ -114,10 +115,19 @@ class Formula(Field):
         return self._expression({**self._data, "t": t}, len(self.domain.points))
 
     def in_cells(self, cells: Ints, barycentric: Array) -> Array:
+        domain = self.domain
         values = {
-            name: interpolate(self.domain, nodal, cells, barycentric).ravel()
+            name: interpolate(domain, nodal, cells, barycentric)
             for name, nodal in self._data.items()
         }
+        if self._geographic:
+            # Across the date line and round a pole, degrees are far from linear in a cell.
+            astride = np.ptp(_lonlat(domain)[0][domain.cells[cells]], axis=1) > 180
+            points = barycentric @ domain.points[domain.cells[cells[astride]]]
+            for name, exact in zip(("lon", "lat"), domain.unproject(points).T, strict=True):
+                if name in self._geographic:
+                    values[name][astride] = exact.reshape(points.shape[:2])
+        values = {name: each.ravel() for name, each in values.items()}
         return self._expression(values, len(cells) * len(barycentric)).reshape(len(cells), -1)
 
 

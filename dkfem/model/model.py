@@ -8,11 +8,12 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
+from dkfem import display
 from dkfem.arrays import Array, Ints
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, suggest
+from dkfem.errors import DkfemError, blaming, suggest
 from dkfem.limits import MAX_AGENTS
-from dkfem.model import display, file, sites, values
+from dkfem.model import file, sites, summary, values
 from dkfem.model.motion import Motion
 from dkfem.model.options import GalerkinOptions, Observe, build
 from dkfem.model.pair import PairPotential
@@ -21,7 +22,7 @@ from dkfem.model.rules import Reaction, Rule, conserved_sums, reaction, type_nam
 from dkfem.model.species import Species, start_of
 from dkfem.model.starts import Start
 from dkfem.model.time import Time
-from dkfem.model.values import SettingError, blaming, naming
+from dkfem.model.values import SettingError, naming
 from dkfem.text import read_text
 
 
@@ -81,7 +82,7 @@ class Model:
         cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
     ) -> Self:
         """Read a model file. `overrides` replaces values by dotted key, like "rules.0.rate"."""
-        source = read_text(path)
+        source = read_text(path := os.path.expanduser(path))
         with blaming(path):
             model = cls(**file.arguments(source, Path(path), overrides or {}))
         model._set(source=source, path=Path(path))
@@ -97,7 +98,7 @@ class Model:
         return model
 
     def potential_at(self, species: int, t: float) -> Array:
-        """Nodal values of V for the type with this index."""
+        """Nodal values of V for the type with this index in `names`."""
         with blaming(self.path):
             return self._motion.potential_at(species, t)
 
@@ -113,10 +114,12 @@ class Model:
         return partial(type(self), **self._given), (), {"source": self.source, "path": self.path}
 
     def __repr__(self) -> str:
-        return display.as_text(self.name, self.domain, self.description)
+        title = f"Model {self.name!r}" if self.name else "Model"
+        return display.as_text(title, summary.rows(self.domain, self.description))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self.name, self.domain, self.description)
+        title = f"Model {self.name or ''}"
+        return display.as_html(title, summary.rows(self.domain, self.description))
 
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array
+from dkfem.arrays import Array, frozen
 from dkfem.domain import Domain
 from dkfem.model import values
 from dkfem.model.field_sources import as_field
@@ -41,7 +41,7 @@ class Motion:
             sources.setdefault(key, each.potential)
             self._keys.append(key)
         sigmas = [sigma if each.sigma is None else each.sigma for each in species.values()]
-        self.sigmas = values.frozen(np.array(sigmas))
+        self.sigmas = frozen(np.array(sigmas))
         self._fields = {
             key: as_field(key, source, domain, may_change=True) for key, source in sources.items()
         }

@@ -1,20 +1,18 @@
 """Named parts of the domain, as the share of each node's region that lies in them."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array
+from dkfem.arrays import Array, frozen
 from dkfem.domain import Domain
-from dkfem.domain.geo import is_outline
-from dkfem.errors import DkfemError
+from dkfem.domain.geo import indicator, is_outline
+from dkfem.errors import DkfemError, blaming
 from dkfem.model import subcells, values
 from dkfem.model.field_sources import as_field
 from dkfem.model.fields import Field, Function, Nodal
 from dkfem.model.sites import usual_axes
-from dkfem.model.values import blaming
 
 _BUDGET = 1 << 19
 _MOST_PIECES = 256
@@ -35,7 +33,7 @@ def region_weights(source: Any, domain: Domain) -> dict[str, Array]:
                 )
             if not weights.any():
                 raise DkfemError("No part of the domain is in it. Check its coordinates and units.")
-        regions[name] = values.frozen(weights)
+        regions[name] = frozen(weights)
     return regions
 
 
@@ -44,32 +42,9 @@ def _field(key: str, region: Any, domain: Domain) -> Field:
     if not in_file and not hasattr(region, "__geo_interface__"):
         return as_field(key, region, domain)
     with values.naming(key), blaming(region if in_file else None):
-        return Function(domain, _indicator(region, domain))
-
-
-def _indicator(outline: Any, domain: Domain) -> Callable[[Array], Array]:
-    """Whether points of the mesh are in an outline, tested in the outline's own coordinates."""
-    import shapely
-
-    from dkfem.domain.geo.projection import LONLAT, read_crs, transform
-    from dkfem.domain.geo.read_outline import read_outline
-
-    if domain.dimension != 2:
-        raise DkfemError("An outline needs a 2D domain. Give a condition in x, y and z.")
-    polygons, crs = read_outline(outline, None, None if domain.crs else "none", [])
-    if crs is None and usual_axes(domain) == ("lon", "lat"):
-        crs = LONLAT if np.abs(shapely.total_bounds(polygons)).max() <= 360 else None
-    system = None if crs is None else read_crs(crs)
-    turns = (0, -360, 360) if system and system.is_geographic else (0,)
-    area = shapely.union_all(shapely.make_valid(polygons))
-    shapely.prepare(area)
-
-    def inside(x: Array) -> Array:
-        if system and domain.crs:
-            x = transform(domain.crs, system.to_wkt(), x.T).T
-        return np.any([shapely.contains_xy(area, x[0] + turn, x[1]) for turn in turns], axis=0)
-
-    return inside
+        if domain.dimension != 2:
+            raise DkfemError("An outline needs a 2D domain. Give a condition in x, y and z.")
+        return Function(domain, indicator(region, domain.crs, usual_axes(domain) == ("lon", "lat")))
 
 
 def _averages(field: Field) -> Array:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
+from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, suggest
+from dkfem.errors import DkfemError, show_point, suggest
 from dkfem.model import values
 from dkfem.model.field_sources import as_field
 from dkfem.model.values import SettingError, naming, show
@@ -155,10 +155,10 @@ def _rate(source: Any, domain: Domain) -> tuple[float, Array | None]:
     low, high = float(nodal.min()), float(nodal.max())
     if low < 0:
         raise SettingError(
-            f"rate is negative ({low:g}) at {values.show_point(domain.points[nodal.argmin()])}. "
+            f"rate is negative ({low:g}) at {show_point(domain.points[nodal.argmin()])}. "
             "Make it 0 or more everywhere, for example with max(0, ...)."
         )
-    return high, None if low == high else values.frozen(nodal / high)
+    return high, None if low == high else frozen(nodal / high)
 
 
 def reaction(rule: Rule, names: Sequence[str], domain: Domain) -> Reaction:
@@ -208,4 +208,4 @@ def conserved_sums(reactions: Sequence[Reaction], types: int) -> Ints:
                 for row, gain in zip(basis, gains, strict=True)
             ]
     rows = [[int(w * math.lcm(*(v.denominator for v in row))) for w in row] for row in basis]
-    return values.frozen(np.array(rows, dtype=np.int64).reshape(-1, types))
+    return frozen(np.array(rows, dtype=np.int64).reshape(-1, types))

@@ -33,9 +33,7 @@ def _coast_finder(domain: Domain) -> Callable[[Array], tuple[Array, Ints]]:
     """A function from points to the closest points of the boundary, and the cells there."""
     from scipy.spatial import KDTree
 
-    cells, opposite = np.nonzero(domain.neighbours < 0)
-    others = np.arange(domain.dimension + 1) != opposite[:, None]
-    facets = domain.points[domain.cells[cells][others].reshape(len(cells), -1)]
+    cells, facets = np.nonzero(domain.neighbours < 0)[0], domain.points[domain.boundary_facets]
     tree, count = KDTree(facets.mean(axis=1)), min(_CANDIDATES, len(cells))
 
     def find(points: Array) -> tuple[Array, Ints]:

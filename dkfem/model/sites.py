@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array
+from dkfem.arrays import Array, frozen
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, suggest, warn
+from dkfem.errors import DkfemError, blaming, show_point, suggest, warn
 from dkfem.model import values
 from dkfem.model.fields import AXES
 from dkfem.model.shore import ashore
 from dkfem.model.tables import Table, read_table
-from dkfem.model.values import blaming, naming, show, show_point
+from dkfem.model.values import naming, show
 
 _LONLAT = ("lon", "lat")
 _GRID = ("easting", "northing")
@@ -67,7 +67,7 @@ def _on_land(
             raise DkfemError(f"{describe(row)} is off the map. {remedy}")
     elif _fits_as_lonlat(domain, given):
         remedy = "For longitude and latitude, name the coordinates lon and lat."
-    return values.frozen(ashore(domain, points, describe, remedy))
+    return frozen(ashore(domain, points, describe, remedy))
 
 
 def _axes_among(names: Sequence[str], domain: Domain) -> tuple[str, ...] | None:

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
+from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
+from dkfem.errors import DkfemError, show_point
 from dkfem.model import subcells
 from dkfem.model.fields import Field, not_finite
-from dkfem.model.values import LARGEST, frozen, show_point
+from dkfem.model.values import LARGEST
 
 
 class Start(ABC):

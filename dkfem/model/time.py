@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
+from dkfem.arrays import Floats, Ints, frozen
 from dkfem.errors import warn
 from dkfem.limits import check_limit
 from dkfem.model import values
@@ -64,7 +64,7 @@ class Time:
         # Dividing last gives 0.3 and not 0.30000000000000004, so that times can be looked up.
         times = self.start + np.arange(self.steps + 1) * (self.end - self.start) / self.steps
         times[-1] = self.end
-        return values.frozen(times)
+        return frozen(times)
 
     @cached_property
     def snapshots(self) -> Ints:
@@ -74,4 +74,4 @@ class Time:
         else:
             stride = min(max(1.0, self.save_every / self.dt), self.steps)
         indices = np.rint(np.arange(0, self.steps, stride)).astype(np.int64)
-        return values.frozen(np.unique(np.append(indices, self.steps)))
+        return frozen(np.unique(np.append(indices, self.steps)))

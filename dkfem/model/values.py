@@ -3,7 +3,6 @@
 import hashlib
 import math
 import numbers
-import os
 import reprlib
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -33,15 +32,6 @@ def naming(key: str) -> Iterator[None]:
         raise SettingError(f"{key}.{error}") from error.__cause__
     except DkfemError as error:
         raise SettingError(f"{key}: {error}") from error.__cause__
-
-
-@contextmanager
-def blaming(path: str | os.PathLike[str] | None) -> Iterator[None]:
-    """Put a file's name, if there is one, in front of any error raised inside."""
-    try:
-        yield
-    except DkfemError as error:
-        raise DkfemError(f"{path}: {error}" if path else str(error)) from error.__cause__
 
 
 def show(value: object) -> str:
@@ -145,21 +135,12 @@ def real_array(value: Any, what: str) -> Array:
     return np.asarray(array.astype(float).filled(np.nan))
 
 
-def frozen(array: Array) -> Array:
-    array.flags.writeable = False
-    return array
-
-
 def digest(*arrays: Array) -> str:
     """A short text that stands for the arrays' contents in a model's description."""
     state = hashlib.sha256()
     for array in arrays:
         state.update(np.ascontiguousarray(array, dtype=float).tobytes())
     return f"sha256:{state.hexdigest()[:16]}"
-
-
-def show_point(point: Array) -> str:
-    return f"({', '.join(f'{value:.7g}' for value in point)})"
 
 
 def settle(

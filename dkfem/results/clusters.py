@@ -4,15 +4,8 @@ import numpy as np
 
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import Domain
-from dkfem.jit import inline, kernel
-
-
-@inline
-def _root(parent: Ints, node: int) -> int:
-    while parent[node] != node:
-        parent[node] = parent[parent[node]]
-        node = parent[node]
-    return node
+from dkfem.domain.topology import find_root
+from dkfem.jit import kernel
 
 
 @kernel
@@ -27,7 +20,7 @@ def _count_groups(cells: Ints, chosen: Array) -> Ints:
             for corner in range(cells.shape[1]):
                 node = cells[cell, corner]
                 if chosen[row, node]:
-                    root = _root(parent, int(node))
+                    root = find_root(parent, int(node))
                     if joined < 0:
                         joined = root
                     elif root != joined:

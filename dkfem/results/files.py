@@ -22,7 +22,7 @@ type PathLike = str | os.PathLike[str]
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch file beside `path`, which takes its place once it is safely on disk."""
-    path = Path(path)
+    path = Path(os.path.expanduser(path))
     scratch = path.parent / f".partial-{path.name}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -54,7 +54,8 @@ def read_result(path: PathLike) -> "xr.Dataset":
     """Read a whole result file, or the result.nc in a folder."""
     import xarray as xr
 
-    path = Path(path) / "result.nc" if Path(path).is_dir() else Path(path)
+    path = Path(os.path.expanduser(path))
+    path = path / "result.nc" if path.is_dir() else path
     remedy = "Give the result.nc that a run wrote, or its folder."
     if not path.exists():
         raise DkfemError(f"There is no file '{path}'. {remedy}")

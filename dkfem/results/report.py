@@ -1,5 +1,6 @@
 """The pictures and exports that a run leaves in its folder."""
 
+import os
 import re
 from pathlib import Path
 
@@ -33,7 +34,7 @@ def write_report(dataset: Dataset, domain: Domain, folder: PathLike) -> list[Pat
     written: list[Path] = []
 
     def file(name: str) -> Path:
-        written.append(Path(folder) / name)
+        written.append(Path(os.path.expanduser(folder), name))
         return written[-1]
 
     write_xdmf(dataset, file("fields.xdmf"))

@@ -8,7 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dkfem import display
 from dkfem.domain import Domain
+from dkfem.errors import DkfemError
 from dkfem.results import fields, files, summary
 from dkfem.results.files import PathLike
 from dkfem.results.selection import checked_choice, names, snapshot_index, species_index
@@ -33,10 +35,10 @@ class Result:
         self.dataset = dataset
 
     def __repr__(self) -> str:
-        return summary.as_text(self.dataset)
+        return display.as_text(summary.title(self.dataset), summary.rows(self.dataset))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self.dataset)
+        return display.as_html(summary.title(self.dataset), summary.rows(self.dataset))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, (self.dataset,)
@@ -44,7 +46,10 @@ class Result:
     @classmethod
     def open(cls, path: PathLike) -> Result:
         """Read a result file, or the result.nc in a folder."""
-        return cls(files.read_result(path))
+        dataset = files.read_result(path)
+        if "varied" in dataset.attrs:
+            raise DkfemError(f"'{path}' holds a sweep, not one result. Open it with xarray.")
+        return cls(dataset)
 
     def save(self, path: PathLike) -> None:
         """Write the result as netCDF. The file appears whole or not at all."""

@@ -1,6 +1,5 @@
 """A result in a few lines, for the terminal and for notebooks."""
 
-from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,22 +36,11 @@ def _agents(dataset: "Dataset") -> dict[str, str]:
     return rows
 
 
-def _title(dataset: "Dataset") -> str:
+def title(dataset: "Dataset") -> str:
+    """What the summary is of."""
     return f"Result of {dataset.attrs['name']}" if dataset.attrs.get("name") else "Result"
 
 
-def as_text(dataset: "Dataset") -> str:
-    """The summary as lines of text."""
-    rows = [*_facts(dataset).items(), *_agents(dataset).items()]
-    width = max(len(key) for key, _ in rows)
-    return "\n".join([_title(dataset), *(f"  {key:{width}}  {text}" for key, text in rows)])
-
-
-def as_html(dataset: "Dataset") -> str:
-    """The summary as an HTML table."""
-    left = 'style="text-align:left"'
-    rows = "".join(
-        f"<tr><th {left}>{escape(key)}</th><td {left}>{escape(text)}</td></tr>"
-        for key, text in [*_facts(dataset).items(), *_agents(dataset).items()]
-    )
-    return f"<table><caption {left}>{escape(_title(dataset))}</caption>{rows}</table>"
+def rows(dataset: "Dataset") -> list[tuple[str, str]]:
+    """How the model was run, and each type's agents at the start and the end."""
+    return [*_facts(dataset).items(), *_agents(dataset).items()]

@@ -219,7 +219,7 @@ class Job:
                         f"{error} The results so far are in '{folder.path / product.file}'.",
                     )
         if error is not None:
-            error.result = value  # type: ignore[attr-defined]
+            error.result = value
             raise error
         return value
 

@@ -12,7 +12,15 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from dkfem.results.labels import over_runs
-from dkfem.results.pictures.figure import SMALL, WIDTH, Picture, label_times, save_figure, shortened
+from dkfem.results.pictures.figure import (
+    SMALL,
+    WIDTH,
+    Picture,
+    evenly,
+    label_times,
+    save_figure,
+    shortened,
+)
 from dkfem.results.tables import write_csv
 
 _MOST_PANELS, _MOST_CURVES = 6, 16
@@ -32,7 +40,7 @@ def _label(value: Any) -> str:
 def _curves(data: xr.Dataset, keys: Sequence[str]) -> list[tuple[dict[str, int], str, Any]]:
     """The index, label and colour of each combination of `keys`, or of an even choice of them."""
     indices = list(np.ndindex(*(data.sizes[key] for key in keys)))
-    chosen = np.unique(np.linspace(0, len(indices) - 1, _MOST_CURVES).round().astype(int))
+    chosen = evenly(len(indices), _MOST_CURVES)
     curves = []
     for k, shade in zip(chosen, np.linspace(0, 0.9, len(chosen)), strict=True):
         at = dict(zip(keys, indices[k], strict=True))

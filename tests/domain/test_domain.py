@@ -4,18 +4,13 @@ import weakref
 
 import numpy as np
 import pytest
+from shapes import cube
 
 from dkfem import DkfemError, DkfemWarning, Domain
 from dkfem.domain import per_domain
 
 SQUARE = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
 HALVES = np.array([[0, 1, 2], [0, 2, 3]])
-
-
-def cube(d, size):
-    if d == 1:
-        return Domain.interval(0, 1, size)
-    return (Domain.rectangle, Domain.box)[d - 2]([0] * d, [1] * d, size)
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])

@@ -1,6 +1,7 @@
 """Outline files as people save them, and the gmsh session that meshes them."""
 
 import json
+import shutil
 import signal
 
 import gmsh
@@ -145,3 +146,23 @@ def test_meshing_is_quiet_and_leaves_ctrl_c_alone(capfd):
     finally:
         signal.signal(signal.SIGINT, before)
     assert capfd.readouterr() == ("", "")
+
+
+def test_zipped_shapefiles(tmp_path, expected):
+    def zipped():
+        return shutil.make_archive(tmp_path / "download", "zip", tmp_path, "maps")
+
+    (folder := tmp_path / "maps").mkdir()
+    with pytest.raises(DkfemError, match="holds no Shapefile"):
+        Domain.from_file(zipped(), 10)
+    write(folder / "land.v2.shp")
+    assert Domain.from_file(zipped(), 10).measure == pytest.approx(expected.measure)
+    write(folder / "lake.shp", shapely.box(0, 0, 1, 1))
+    with pytest.raises(DkfemError, match="2 layers"):
+        Domain.from_file(zipped(), 10)
+    chosen = Domain.from_file(zipped(), 10, layer="land.v2")
+    assert chosen.measure == pytest.approx(expected.measure)
+    path = tmp_path / "download.zip"
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(DkfemError, match="can't be unpacked"):
+        Domain.from_file(path, 10)

@@ -1,5 +1,9 @@
 """Rasters sampled onto a mesh."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pyproj
 import pytest
@@ -187,3 +191,16 @@ def test_a_file_cannot_point_to_another(tmp_path, square):
     )
     with pytest.raises(DkfemError, match="neither a GeoTIFF"):
         sample(tmp_path / "v.tif", square)
+
+
+def test_a_raster_in_km_is_read_in_silence(tmp_path, land):
+    path = geotiff(tmp_path / "km.tif", np.add, (-300, -300, 300, 300), 8, land.crs)
+    code = f"""
+import os
+from dkfem.domain.geo.grids import open_grid
+with open_grid({str(path)!r}, None, None) as grid:
+    assert "kilomet" in grid.crs and "PROJ_DATA" not in os.environ
+"""
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("PROJ_")}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")

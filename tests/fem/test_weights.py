@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay
-from spreading import cube, displacement_error, mapped
+from spreading import displacement_error, mapped, meshed_cube
 
 from dkfem import DkfemWarning, Domain
 from dkfem.fem import weights as module
@@ -16,7 +16,7 @@ from dkfem.fem.weights_moments import adjacency
 
 @cache
 def gmsh_cube(d, graded=False):
-    return cube(d, 1 / (30 if d == 2 else 14), 1.0 if graded else 0.0)
+    return meshed_cube(d, 1 / (30 if d == 2 else 14), 1.0 if graded else 0.0)
 
 
 def links(domain, hops):

@@ -5,8 +5,9 @@ import json
 import numpy as np
 import pytest
 import rasterio
+import shapely
 
-from dkfem import DkfemError, Model
+from dkfem import DkfemError, Domain, Model, Species
 
 TEXT = """
 domain = { file = "land.geojson", size = 40 }
@@ -78,3 +79,14 @@ def test_raster_is_transformed_and_read_again_when_it_changes(path):
     second = Model.from_file(path)
     assert second.domain is first.domain
     assert np.allclose(second.potential_at(0, 0), first.potential_at(0, 0) + 2)
+
+
+def test_longitude_is_right_in_cells_that_cross_the_date_line():
+    domain = Domain.from_outline(shapely.box(178, -1, 183, 1), 40, crs="EPSG:4326")
+    species = {"a": Species(10, density="abs(lon) < 179")}
+    regions = {"near": "abs(lon) > 179", "east": "lon < 0"}
+    model = Model(domain, sigma=1, species=species, regions=regions)
+    shares = [weights @ domain.node_measure / domain.measure for weights in model.regions.values()]
+    assert shares == pytest.approx([0.4, 0.6], abs=0.002)
+    longitudes = domain.unproject(domain.points)[:, 0]
+    assert model.starts[0].shares[np.abs(longitudes) > 179.5].sum() == 0

@@ -6,14 +6,14 @@ import pyproj
 import pytest
 import rasterio
 from recordings import front, result_of, still_model
+from shapes import cube
 
-from dkfem import DkfemError, Domain
+from dkfem import DkfemError, Domain, Result
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_xdmf_reads_back(tmp_path, dimension):
-    make = [Domain.interval, Domain.rectangle, Domain.box][dimension - 1]
-    domain = make(*((0, 1) if dimension == 1 else ([0] * dimension, [1] * dimension)), 0.25)
+    domain = cube(dimension, 0.25)
     model = still_model(domain, names=("a", "b/&é"))
     result = result_of(model, front(model, [0.02, 0.04]))
     result.to_xdmf(tmp_path / "a: b.xdmf")
@@ -53,3 +53,13 @@ def test_formulas_stay_text_in_csv(tmp_path):
         rows = list(csv.DictReader(file))[4:]
     assert [row["place"] for row in rows] == ["'=A1", "'@x", "'-1+2", 'Çatal, "höyük"']
     assert (rows[0]["species"], rows[0]["time_mean"]) == ("b", "-18")
+
+
+def test_a_tilde_means_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    model = still_model()
+    result = result_of(model, front(model, [0.02]))
+    result.save("~/result.nc")
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+    assert Result.open("~").dataset["totals"].equals(result.dataset["totals"])

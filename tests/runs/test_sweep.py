@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from jobs import model_file, small_model
 
-from dkfem import DkfemError, Model, simulate, sweep
+from dkfem import DkfemError, Model, Result, simulate, sweep
 
 
 def test_each_point_is_a_simulation(tmp_path):
@@ -64,3 +64,9 @@ def test_mistakes_are_found_before_any_work(vary, words, tmp_path):
     with pytest.raises(DkfemError, match=words):
         sweep(model_file(tmp_path), vary, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_sweep_is_not_taken_for_one_result(tmp_path):
+    sweep(small_model, {"end": [0.3, 0.6]}, method="pde", out=tmp_path)
+    with pytest.raises(DkfemError, match="holds a sweep"):
+        Result.open(tmp_path / "sweep.nc")

@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 
 from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo.files import OUTLINE_SUFFIXES, RASTER_SUFFIXES
+from dkfem.domain.geo.indicator import indicator
 from dkfem.domain.geo.options import OUTLINE_OPTIONS, parse_options
 from dkfem.domain.geo.projection import parse_crs, project, unproject
 from dkfem.domain.geo.raster import RASTER_OPTIONS, sample_raster
-from dkfem.errors import DkfemError
+from dkfem.errors import blaming
 
 __all__ = [
     "OUTLINE_OPTIONS",
+    "OUTLINE_SUFFIXES",
     "RASTER_OPTIONS",
     "RASTER_SUFFIXES",
     "MeshedOutline",
+    "indicator",
     "is_outline",
     "mesh_outline",
     "parse_crs",
@@ -46,9 +49,5 @@ def mesh_outline(source: Any, size: float | None = None, **options: Any) -> Mesh
     """Mesh a file, or an object with a `__geo_interface__`, with edges about `size` long."""
     from dkfem.domain.geo.outline import outline_to_mesh
 
-    try:
+    with blaming(source if isinstance(source, str | Path) else None):
         return MeshedOutline(*outline_to_mesh(source, parse_options(size, options)))
-    except DkfemError as error:
-        if isinstance(source, str | Path):
-            raise DkfemError(f"{source}: {error}") from None
-        raise

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dkfem.errors import DkfemError
 
-OUTLINE_SUFFIXES = (".geojson", ".json", ".shp", ".gpkg")
+OUTLINE_SUFFIXES = (".geojson", ".json", ".shp", ".zip", ".gpkg")
 RASTER_SUFFIXES = (".tif", ".tiff", ".geotiff", ".nc", ".nc4", ".netcdf", ".cdf")
 
 

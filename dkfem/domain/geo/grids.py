@@ -1,5 +1,6 @@
 """GeoTIFF and NetCDF files as grids of numbers that know where they are."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -45,13 +46,28 @@ def _band(path: Path, band: int | None, count: int) -> int:
 
 
 @contextmanager
+def _proj_data_named() -> Iterator[None]:
+    """To look up a unit like km, libgeotiff starts a PROJ that reads only the environment."""
+    from rasterio.env import PROJDataFinder
+
+    folder = None if {"PROJ_DATA", "PROJ_LIB"} & set(os.environ) else PROJDataFinder().search()
+    if folder:
+        os.environ["PROJ_DATA"] = folder
+    try:
+        yield
+    finally:
+        if folder:
+            del os.environ["PROJ_DATA"]
+
+
+@contextmanager
 def _open_geotiff(path: Path, band: int | None) -> Iterator[Grid]:
     import rasterio
     from rasterio.windows import Window
 
     try:
         with plainly_named(path, ".tif", (".tfw",)) as link, rasterio.Env(GDAL_CACHEMAX=2**26):
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"), _proj_data_named():
                 file = rasterio.open(link, driver="GTiff")
             with file:
                 if file.transform.is_identity or file.transform.is_degenerate:

@@ -12,7 +12,7 @@ import numpy as np
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain.geo.grids import Grid, open_grid
 from dkfem.domain.geo.projection import LONLAT, read_crs, transform
-from dkfem.errors import DkfemError, warn
+from dkfem.errors import DkfemError, blaming, warn
 
 RASTER_OPTIONS = ("variable", "band", "nodata", "fill")
 
@@ -247,7 +247,7 @@ def sample_raster(
     `nodata` is a stored value that marks gaps, beyond any that the file declares.
     Nodes without data get `fill`: a number, or "nearest".
     """
-    try:
+    with blaming(path):
         if points.shape[1] != 2:
             raise DkfemError(f"a raster is 2D and the domain {points.shape[1]}D. Give a formula.")
         if nodata is not None and not _is_number(nodata):
@@ -260,5 +260,3 @@ def sample_raster(
             if outside.all():
                 raise _missed(grid, points, crs)
         return _filled(values, outside, points, fill, str(path))
-    except DkfemError as error:
-        raise DkfemError(f"{path}: {error}") from None

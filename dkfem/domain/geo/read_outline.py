@@ -1,7 +1,10 @@
 """Polygons from GeoJSON, Shapefiles, GeoPackages and Python objects."""
 
 import json
+import tempfile
 import warnings
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,9 +17,10 @@ from dkfem.arrays import Array
 from dkfem.domain.geo.files import OUTLINE_SUFFIXES, first_bytes, plainly_named
 from dkfem.domain.geo.projection import LONLAT
 from dkfem.errors import DkfemError, suggest
+from dkfem.limits import check_limit
 from dkfem.text import read_text
 
-_SIGNATURES = {".shp": b"\x00\x00\x27\x0a", ".gpkg": b"SQLite format 3\x00"}
+_SIGNATURES = {".shp": b"\x00\x00\x27\x0a", ".zip": b"PK", ".gpkg": b"SQLite format 3\x00"}
 _EXPORT = "Export it again as GeoJSON, a Shapefile or a GeoPackage."
 
 
@@ -75,7 +79,7 @@ def _read_geojson(path: Path) -> tuple[list[Any], Any]:
     return geometries, None
 
 
-def _polygon_layer(layers: Array, wanted: str | None) -> str:
+def _polygon_layer(layers: Any, wanted: str | None) -> str:
     names = [str(name) for name, _ in layers]
     if wanted is not None:
         if wanted not in names:
@@ -108,6 +112,26 @@ def _read_with_gdal(path: Path, suffix: str, layer: str | None) -> tuple[Array, 
     return shapely.from_wkb([] if wkb is None else wkb, on_invalid="fix"), meta["crs"]
 
 
+def _read_zip(path: Path, layer: str | None) -> tuple[Array, Any]:
+    """The Shapefile in an archive. Only its geometry and its projection are unpacked."""
+    try:
+        with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as folder:
+            parts = {Path(m.filename): m for m in archive.infolist() if "/._" not in m.filename}
+            shapes = {part.stem: part for part in parts if part.suffix.lower() == ".shp"}
+            if not shapes:
+                raise DkfemError("it holds no Shapefile. Unpack it, and give the outline's file.")
+            shp = shapes[_polygon_layer([(stem, "Polygon") for stem in shapes], layer)]
+            for part, member in parts.items():
+                wanted = part.suffix.lower() in (".shp", ".shx", ".prj")
+                if wanted and part.with_suffix(shp.suffix) == shp:
+                    cause = f"{part.name} unpacks to {member.file_size:.3g} bytes"
+                    check_limit("output_bytes", member.file_size, cause, "Simplify it in a GIS")
+                    Path(folder, part.name).write_bytes(archive.read(member))
+            return _read_file(Path(folder, shp.name), None)
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+        raise DkfemError(f"it can't be unpacked ({error}). {_EXPORT}") from None
+
+
 def _read_file(source: str | Path, layer: str | None) -> tuple[Any, Any]:
     start, path = first_bytes(source), Path(source)
     suffix = path.suffix.lower()
@@ -117,7 +141,7 @@ def _read_file(source: str | Path, layer: str | None) -> tuple[Any, Any]:
         return _read_geojson(path)
     if not start.startswith(_SIGNATURES[suffix]):
         raise DkfemError(f"it is not really a {suffix} file. {_EXPORT}")
-    return _read_with_gdal(path, suffix, layer)
+    return _read_zip(path, layer) if suffix == ".zip" else _read_with_gdal(path, suffix, layer)
 
 
 def _areas(geometries: Any, notes: list[str]) -> Array:

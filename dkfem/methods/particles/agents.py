@@ -20,8 +20,6 @@ AGENT = np.dtype(
     [("x", "f8"), ("y", "f8"), ("z", "f8"), ("cell", "u4"), ("kind", "u2"), ("corner", "u2")]
 )
 
-# In a kernel `int` keeps unsigned and literal types, each of which would compile its callees anew.
-as_int: Any = np.int64
 
 _MOST_AGENTS = 2**29  # bins are numbered with 32 bits
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
+from dkfem.arrays import Array, Ints, signed
 from dkfem.jit import inline, kernel
-from dkfem.methods.particles.agents import Agent, Crowd, Point, Scratch, as_int
+from dkfem.methods.particles.agents import Agent, Crowd, Point, Scratch
 
 # Strides that spread rows and layers evenly over the table (the inverse plastic number and its
 # square). From this table size on, they keep the nine rows around any cube apart.
@@ -81,7 +81,7 @@ def fill_bins(
 @inline
 def row_start(grid: Grid, key: int, j: int) -> np.uint64:
     """The first of the three table entries in the j-th row around the cube `key`."""
-    y, z = as_int(np.uint32(j) % np.uint32(3)), as_int(np.uint32(j) // np.uint32(3))
+    y, z = signed(np.uint32(j) % np.uint32(3)), signed(np.uint32(j) // np.uint32(3))
     return np.uint64((key - 1 + (y - 1) * grid.row + (z - 1) * grid.layer) & grid.mask)
 
 
@@ -89,7 +89,7 @@ def row_start(grid: Grid, key: int, j: int) -> np.uint64:
 def span(grid: Grid, starts: Ints, table: int, key: int, j: int) -> tuple[int, int]:
     """The slots in `members` of the j-th row around `key`, to be taken modulo their number."""
     first = row_start(grid, key, j)
-    return as_int(starts[table, first]), as_int(starts[table, first + np.uint64(3)])
+    return signed(starts[table, first]), signed(starts[table, first + np.uint64(3)])
 
 
 @kernel

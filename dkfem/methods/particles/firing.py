@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
+from dkfem.arrays import Array, Floats, Ints, signed
 from dkfem.jit import inline, kernel
-from dkfem.methods.particles.agents import Scratch, as_int, distance_squared, position
+from dkfem.methods.particles.agents import Scratch, distance_squared, position
 from dkfem.methods.particles.bins import Grid, cube, fill_bins, lay_grid, span
 from dkfem.methods.particles.terrain import Terrain, barycentric
 from dkfem.model import Reaction
@@ -102,8 +102,8 @@ def _candidates(grid: Grid, starts: Ints, table: int, key: int) -> int:
 
 @inline
 def _member(grid: Grid, starts: Ints, members: Ints, table: int, slot: int) -> int:
-    total = as_int(starts[table, grid.mask + 1])
-    return as_int(members[table, np.uint64(slot - total * (slot >= total))])
+    total = signed(starts[table, grid.mask + 1])
+    return signed(members[table, np.uint64(slot - total * (slot >= total))])
 
 
 @inline
@@ -207,7 +207,7 @@ def fire(
                 continue
             tuples = 1.0
             for t in range(width):
-                count = _list_neighbours(grid, agents, starts, members, t, as_int(i), radius, keys)
+                count = _list_neighbours(grid, agents, starts, members, t, signed(i), radius, keys)
                 s, u = uniform(s)
                 drawn[t] = keys[int(u * count)]
                 for earlier in range(t):

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
+from dkfem.arrays import Array, Floats, Ints, signed
 from dkfem.jit import inline, kernel
 from dkfem.methods.particles.agents import (
     AGENT,
     Crowd,
     Point,
     along,
-    as_int,
     distance_squared,
     place,
     position,
@@ -94,7 +93,7 @@ def walk(frames: Floats, onward: Ints, d: int, cell: int, p: Point, q: Point) ->
                 facet, share, depth = k, crossing, end[k]
         p = along(p, share, along(q, -1.0, p))
         if onward[cell, facet] != cell:
-            cell = as_int(onward[cell, facet])
+            cell = signed(onward[cell, facet])
         else:
             normal = inward(frames, d, cell, facet)
             q = along(q, -2.0 * depth / square(normal), normal)
@@ -221,14 +220,14 @@ def move(
             s = fill_normals(s, noise[: (d * len(agents) + 31) // 32 * 32])
             # A literal dimension gives each case its own machine code.
             if d == 1:
-                walkers = _jump(terrain, as_int(1), motion, agents, pushed, work)
+                walkers = _jump(terrain, signed(1), motion, agents, pushed, work)
             elif d == 2:
-                walkers = _jump(terrain, as_int(2), motion, agents, pushed, work)
+                walkers = _jump(terrain, signed(2), motion, agents, pushed, work)
             else:
-                walkers = _jump(terrain, as_int(3), motion, agents, pushed, work)
+                walkers = _jump(terrain, signed(3), motion, agents, pushed, work)
             for j in range(walkers):
                 agent, old = agents[todo[1, j]], before[todo[1, j]]
-                cell, q = walk(frames, onward, d, as_int(old.cell), position(old), position(agent))
+                cell, q = walk(frames, onward, d, signed(old.cell), position(old), position(agent))
                 place(agent, q)
                 agent.cell, agent.corner = cell, largest(barycentric(frames, d, cell, q))
             for i in range(len(agents)):

@@ -1,8 +1,8 @@
 """What follows when rules fire: partners are claimed, types change, agents are born and die."""
 
-from dkfem.arrays import Array
+from dkfem.arrays import Array, signed
 from dkfem.jit import kernel
-from dkfem.methods.particles.agents import Crowd, Scratch, as_int
+from dkfem.methods.particles.agents import Crowd, Scratch
 from dkfem.methods.particles.firing import IDLE, Rules, fire
 from dkfem.methods.particles.terrain import Terrain
 from dkfem.random import State, stream, uniform
@@ -72,7 +72,7 @@ def react(
     batch and the room it needs are given.
     """
     for k in range(first, len(crowd.runs)):
-        s, size, events = stream(seed, crowd.runs[k], step, _STREAM), crowd.sizes[k], as_int(0)
+        s, size, events = stream(seed, crowd.runs[k], step, _STREAM), crowd.sizes[k], signed(0)
         scratch.fired[:size] = IDLE
         for r in range(len(rules.table)):
             s, events = fire(s, terrain, rules, r, crowd.agents[k, :size], scratch, events)

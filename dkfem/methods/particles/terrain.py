@@ -49,8 +49,7 @@ class Terrain(NamedTuple):
 @per_domain
 def cell_order(domain: Domain) -> tuple[Ints, Ints]:
     """The domain's cells in an order that keeps neighbours close, and each one's place in it."""
-    order = np.argsort(np.argsort(domain.ordering)[domain.cells].min(axis=1), kind="stable")
-    return order, np.argsort(order)
+    return domain.cell_ordering, np.argsort(domain.cell_ordering)
 
 
 @per_domain

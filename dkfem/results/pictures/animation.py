@@ -9,8 +9,8 @@ from xarray import Dataset
 
 from dkfem.errors import DkfemError
 from dkfem.results.files import PathLike, replacing
-from dkfem.results.pictures.figure import Picture, missing_glyphs_allowed
-from dkfem.results.pictures.snapshots import Scene, evenly
+from dkfem.results.pictures.figure import Picture, evenly, missing_glyphs_allowed
+from dkfem.results.pictures.snapshots import Scene
 from dkfem.results.pictures.views import MapView
 
 _SECONDS, _LAST_FRAME_MS = 6, 1500

@@ -10,7 +10,15 @@ from xarray import DataArray, Dataset
 from dkfem.arrays import Floats
 from dkfem.results import observables
 from dkfem.results.labels import with_unit
-from dkfem.results.pictures.figure import SMALL, WIDTH, Picture, label_times, literal, shortened
+from dkfem.results.pictures.figure import (
+    SMALL,
+    WIDTH,
+    Picture,
+    evenly,
+    label_times,
+    literal,
+    shortened,
+)
 from dkfem.results.selection import names
 
 _MOST_POINTS, _MOST_IN_LEGEND = 4000, 30
@@ -47,7 +55,7 @@ def band_caption(dataset: Dataset) -> str:
 def _draw_series(axes: Axes, series: DataArray, index: int) -> Artist:
     """The mean of (run, time) values, in a band that holds 90% of the runs."""
     times = series[series.dims[1]].values
-    keep = np.unique(np.linspace(0, len(times) - 1, _MOST_POINTS).round().astype(int))
+    keep = evenly(len(times), _MOST_POINTS)
     times, values, colour = times[keep], series.values[:, keep], species_colour(index)
     if len(values) > 1:
         low, high = np.nanquantile(values, [0.05, 0.95], axis=0)

@@ -14,17 +14,12 @@ from dkfem.arrays import Floats
 from dkfem.errors import DkfemError
 from dkfem.results.fields import SNAPSHOT_FIELDS, nodal_field
 from dkfem.results.labels import density_unit, moment, over_runs
-from dkfem.results.pictures.figure import SMALL, WIDTH, Picture, literal, shortened
+from dkfem.results.pictures.figure import SMALL, WIDTH, Picture, evenly, literal, shortened
 from dkfem.results.pictures.series import band_caption, draw_profile
 from dkfem.results.pictures.views import MapView
 from dkfem.results.selection import checked_choice, names, snapshot_index
 
 _MOST_DOTS = 20_000
-
-
-def evenly(count: int, most: int) -> list[int]:
-    """At most `most` of `count` snapshots, evenly spread from the first to the last."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
 
 
 class Scene:

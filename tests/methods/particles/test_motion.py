@@ -2,14 +2,9 @@
 
 import numpy as np
 import pytest
+from shapes import cube
 
 from dkfem import DkfemError, DkfemWarning, Domain, Model, PairPotential, Species, Time
-
-
-def cube(d, size, low=0.0, high=1.0):
-    if d == 1:
-        return Domain.interval(low, high, size)
-    return (Domain.rectangle if d == 2 else Domain.box)([low] * d, [high] * d, size)
 
 
 def carve(domain, water):

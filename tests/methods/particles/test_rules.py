@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
+import shapes
 
 from dkfem import Domain, Model, Rule, Species, Time
 
 
 def cube(d, width=1.0):
-    if d == 1:
-        return Domain.interval(0, width, width / 4)
-    return (Domain.rectangle if d == 2 else Domain.box)([0] * d, [width] * d, width / 4)
+    return shapes.cube(d, width / 4, high=width)
 
 
 def still(domain, rules, time=None, **species):

@@ -1,6 +1,5 @@
-"""How a model looks at the prompt and in a notebook."""
+"""A model in a few lines."""
 
-import html
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,7 +18,7 @@ def _value(value: Any) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def _rows(domain: Domain, description: Mapping[str, Any]) -> list[tuple[str, str]]:
+def rows(domain: Domain, description: Mapping[str, Any]) -> list[tuple[str, str]]:
     """One row for the domain, the motion, each type, each rule, the time, places and regions."""
     unit = f" {domain.unit}" if domain.unit else ""
     mesh = f"{domain.dimension}D, {len(domain.points):,} nodes, size {domain.size:.3g}{unit}"
@@ -39,20 +38,3 @@ def _rows(domain: Domain, description: Mapping[str, Any]) -> list[tuple[str, str
         for group, entries in sorted(groups.items(), key=lambda g: order.index(g[0].split(".")[0]))
         if entries
     ]
-
-
-def as_text(name: str | None, domain: Domain, description: Mapping[str, Any]) -> str:
-    rows = _rows(domain, description)
-    width = max(len(key) for key, _ in rows)
-    title = f"Model {name!r}" if name else "Model"
-    return "\n".join([title, *(f"  {key:{width}}  {text}" for key, text in rows)])
-
-
-def as_html(name: str | None, domain: Domain, description: Mapping[str, Any]) -> str:
-    left = 'style="text-align: left"'
-    rows = "".join(
-        f"<tr><th {left}>{html.escape(key)}</th><td {left}>{html.escape(text)}</td></tr>"
-        for key, text in _rows(domain, description)
-    )
-    caption = f"<caption {left}>Model {html.escape(name or '')}</caption>"
-    return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{rows}</table>'
