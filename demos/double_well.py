@@ -25,11 +25,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from double_well_figures import FIGURES, METHODS, Tables
-from mpi4py import MPI
 
 import dkfem
-from dkfem.errors import suggest
-from dkfem.parallel import on_root, one_message
+from dkfem import on_root, one_message
+
+from mpi4py import MPI  # isort: skip  (dkfem has checked the launcher by now)
 
 MODEL = Path(dkfem.__file__).parent / "examples" / "double-well.toml"
 POPULATIONS = (50, 100, 200, 500, 1000, 3000)
@@ -270,7 +270,9 @@ def options() -> argparse.Namespace:
         raise dkfem.DkfemError(f"There is no option {unknown[0]}. See --help.")
     for name in args.studies:
         if name not in STUDIES:
-            raise dkfem.DkfemError(f"There is no study '{name}'. {suggest(name, STUDIES)}")
+            raise dkfem.DkfemError(
+                f"There is no study '{name}'. Choose from: {', '.join(STUDIES)}."
+            )
     for agents in args.agents:
         if not 20 <= agents <= 5000:
             raise dkfem.DkfemError(f"--agents has {agents}. Give numbers from 20 to 5000.")

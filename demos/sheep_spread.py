@@ -13,10 +13,10 @@ import itertools
 import math
 from pathlib import Path
 
-from mpi4py import MPI
-
 import dkfem
-from dkfem.parallel import on_root, one_message
+from dkfem import on_root, one_message
+
+from mpi4py import MPI  # isort: skip  (dkfem has checked the launcher by now)
 
 MODEL = Path(dkfem.__file__).parent / "examples" / "sheep.toml"
 

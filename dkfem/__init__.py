@@ -1,14 +1,18 @@
-"""Agents that wander and interact, simulated as stochastic densities."""
+"""Agents that wander and interact, simulated as stochastic densities.
+
+The public API is what docs/library.md lists. All else is internal, every submodule included.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dkfem import hdf5
+from dkfem import hdf5, launcher
 from dkfem.errors import DkfemError, DkfemWarning
 
 if TYPE_CHECKING:
     from dkfem.domain import Domain
     from dkfem.model import Model, PairPotential, Rule, Species, Time
+    from dkfem.parallel import on_root, one_message
     from dkfem.results import Result
     from dkfem.runs import compare, simulate, sweep
 
@@ -27,6 +31,8 @@ __all__ = [
     "Species",
     "Time",
     "compare",
+    "on_root",
+    "one_message",
     "simulate",
     "sweep",
 ]
@@ -35,6 +41,7 @@ __all__ = [
 _LAYERS = {
     "domain": ("Domain",),
     "model": ("Model", "PairPotential", "Rule", "Species", "Time"),
+    "parallel": ("on_root", "one_message"),
     "results": ("Result",),
     "runs": ("compare", "simulate", "sweep"),
 }
@@ -43,6 +50,11 @@ _LAYERS = {
 def __getattr__(name: str) -> Any:
     for layer, names in _LAYERS.items():
         if name in names:
+            # These two start MPI, which aborts under some launchers.
+            if layer == "runs":
+                launcher.check()
+            elif layer == "parallel":
+                launcher.check_or_exit()
             return getattr(import_module(f"{__name__}.{layer}"), name)
     raise AttributeError(f"module 'dkfem' has no attribute '{name}'")
 

@@ -6,6 +6,7 @@ the same folder.
 
 import os
 import sys
+import time
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -79,3 +80,15 @@ def check() -> None:
             f"them, so each would do the whole job and write the same files. {remedy()} "
             "If the copies are meant to work apart, set DKFEM_INDEPENDENT_COPIES=1."
         )
+
+
+def check_or_exit() -> None:
+    """`check`, ending with one message and status 2, though the copies cannot talk."""
+    try:
+        check()
+    except DkfemError as error:
+        if rank() == 0:
+            print(f"error: {error}", file=sys.stderr)
+        else:
+            time.sleep(2)  # the launcher ends all copies with the first, so let rank 0 speak
+        raise SystemExit(2) from None

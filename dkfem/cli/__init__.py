@@ -7,7 +7,6 @@ rest of dkfem inside `run`, so that help comes at once.
 import argparse
 import os
 import sys
-import time
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
@@ -54,14 +53,7 @@ def _guarded(args: argparse.Namespace | DkfemError) -> int:
     """Run a command, or report a mistake in its arguments, with one message for all ranks."""
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
-    try:
-        launcher.check()  # before MPI starts, since under the wrong launcher it may abort
-    except DkfemError as error:
-        if launcher.rank() == 0:
-            print(f"error: {error}", file=sys.stderr)
-        else:
-            time.sleep(2)  # the launcher ends all copies with the first, so let rank 0 speak
-        return 2
+    launcher.check_or_exit()  # before MPI starts, since under the wrong launcher it may abort
     from dkfem.parallel import one_message
 
     with one_message():

@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 import pytest
-from support import mpirun
+from support import ROOT, mpirun
 
 from dkfem import DkfemError, launcher
 
@@ -55,12 +55,31 @@ def test_the_matching_launcher_passes():
     assert sorted("".join(done.stdout.split())) == ["0", "1"]
 
 
-def test_open_mpis_launcher_is_refused_before_mpich_can_abort(tmp_path):
+@pytest.fixture
+def job():
+    """What Open MPI's launcher sets."""
     from mpi4py import MPI
 
     if MPI.get_vendor()[0] == "Open MPI":
         pytest.skip("Open MPI's launcher is the right one here.")
-    job = {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0", "PMIX_NAMESPACE": "1"}
+    return {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0", "PMIX_NAMESPACE": "1"}
+
+
+def test_a_script_too_is_refused_before_mpich_can_abort(job):
+    command = [sys.executable, "-c", "import dkfem; dkfem.simulate"]
+    done = subprocess.run(command, env=os.environ | job, capture_output=True, text=True)
+    assert "DkfemError: Open MPI's mpirun started 2 copies" in done.stderr
+
+
+@pytest.mark.parametrize("demo", ["sheep_spread.py", "double_well.py"])
+def test_a_demo_gives_one_message_before_mpich_can_abort(tmp_path, job, demo):
+    command = [sys.executable, ROOT / "demos" / demo]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | job, capture_output=True)
+    assert done.returncode == 2
+    assert done.stderr.startswith(b"error: Open MPI's mpirun started 2 copies")
+
+
+def test_open_mpis_launcher_is_refused_before_mpich_can_abort(tmp_path, job):
     done = dkfem("example", "double-well", tmp_path, **job)
     assert done.returncode == 2
     assert "Open MPI's mpirun started 2 copies" in done.stderr

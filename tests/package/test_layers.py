@@ -50,10 +50,12 @@ def layer(module):
 
 def allowed(importer, imported):
     above, below = layer(importer), layer(imported)
+    if above == "demos":
+        return below in ("demos", "api")
     if below in (above, "base") or importer == "dkfem.__main__":
         return True
-    if above in ("cli", "demos"):
-        return imported == PUBLIC_API or (above == "cli" and imported in OPEN_TO_CLI)
+    if above == "cli":
+        return imported == PUBLIC_API or imported in OPEN_TO_CLI
     return below in HEIGHTS and (above == "api" or HEIGHTS[below] < HEIGHTS.get(above, 0))
 
 
@@ -73,6 +75,7 @@ def test_no_import_cycles():
         ("dkfem.model.x", "import dkfem"),
         ("dkfem.errors", "import dkfem.domain"),
         ("demos.x", "from dkfem.fem import anything"),
+        ("demos.x", "from dkfem.errors import suggest"),
     ],
 )
 def test_the_check_catches_a_breach(importer, source):
