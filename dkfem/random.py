@@ -115,15 +115,6 @@ def fill_normals(s: State, out: Floats) -> State:
     return s
 
 
-@kernel
-def fill_uniforms(s: State, out: Floats) -> State:
-    """Fill a one-dimensional array of doubles with uniform numbers in (0, 1)."""
-    s = np.uint64(s)
-    for i in range(len(out)):
-        out[i] = uniform(s + np.uint64(i) * _STRIDE)[1]
-    return s + np.uint64(len(out)) * _STRIDE
-
-
 # Above this variance a count is drawn as a rounded normal with the right mean, variance and
 # skewness. Its distribution function is then within 1e-3 of the exact one.
 NORMAL_VARIANCE = 50.0

@@ -24,7 +24,7 @@ _CHUNK = 2048
 
 def ball_measure(dimension: int, radius: float) -> float:
     """Length, area or volume of a ball."""
-    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) * radius**dimension
+    return (2, math.pi, 4 * math.pi / 3)[dimension - 1] * math.prod([radius] * dimension)
 
 
 def even_points(count: int, dimension: int) -> Floats:

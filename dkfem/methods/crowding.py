@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dkfem.arrays import Array
+from dkfem.fem.kernel_quadrature import ball_measure
 from dkfem.model import Model
 
 
@@ -25,7 +26,7 @@ def _stiffness(model: Model) -> float:
         u = np.where(u > 0, -diffusivity * np.expm1(-np.abs(u) / diffusivity), u)
     k = np.linspace(0, min(np.pi / model.domain.size, 200 / cutoff), 200)
     wave = (np.cos, j0, lambda x: np.sinc(x / np.pi))[d - 1](np.outer(k, r))
-    shells = (2, np.pi, 4 * np.pi / 3)[d - 1] * np.diff(edges**d)
+    shells = ball_measure(d, 1) * np.diff(edges**d)
     return float(np.max(k**2 * np.abs(wave @ (u * shells))))
 
 

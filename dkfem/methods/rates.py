@@ -7,6 +7,7 @@ import numpy as np
 from dkfem.arrays import Array, Floats
 from dkfem.fem.kernel import Kernel, ball_kernel, ball_matrix
 from dkfem.fem.partition import Halo, Partition
+from dkfem.limits import MAX_AGENTS
 from dkfem.model import NONE, Model, Reaction
 
 
@@ -42,6 +43,8 @@ class Rates:
         for rule in (rule for rule in active if rule.actor == NONE):
             field = self._field(rule)
             mean = rule.rate * dt / 2 * measure * (1.0 if field is None else field)
+            if mean.sum() > 10 * MAX_AGENTS:  # still a runaway, but one that overflows no total
+                mean *= 10 * MAX_AGENTS / mean.sum()
             self.sources.append((mean, np.asarray(rule.change(species), np.int64)))
 
         self.kernels = self._kernels(model)

@@ -52,7 +52,7 @@ def _claim(
                 s, count = binomial(s, left, (running[k] - before) / (total - before))
             else:
                 s, u = uniform(s)
-                k, count = np.searchsorted(running[:length], u * total), 1
+                k, count = signed(np.searchsorted(running[:length], u * total)), 1
             if count:
                 claim = claims[filled]
                 claim[RUN], claim[RULE], claim[NODE] = run, event[RULE], i

@@ -125,8 +125,7 @@ def _change(counts: Ints, events: Ints, changes: Ints) -> None:
 def _add_source(counts: Ints, mean: Floats, change: Ints, lo: int, hi: int, states: Ints) -> None:
     for run in range(len(counts)):
         for i in range(lo, hi):
-            # More than this at one node is past the limit on agents, and would overflow a sum.
-            states[run], born = poisson(states[run], min(mean[i], 1e18 / len(mean)))
+            states[run], born = poisson(states[run], mean[i])
             for species in range(len(change) if born else 0):
                 counts[run, species, i] += change[species] * born
 

@@ -12,11 +12,6 @@ from dkfem.results.recorder import time_of
 _PROBES = 512
 
 
-def ball(dimension: int, radius: float) -> float:
-    """The measure of a ball."""
-    return (2, math.pi, 4 * math.pi / 3)[dimension - 1] * math.prod([radius] * dimension)
-
-
 class Crowd:
     """Distributions over the nodes, and the scales of the mesh and the landscape under them."""
 

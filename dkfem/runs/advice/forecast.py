@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from dkfem.fem.kernel_quadrature import ball_measure
 from dkfem.model import NONE, Reaction
-from dkfem.runs.advice.crowd import Crowd, ball
+from dkfem.runs.advice.crowd import Crowd
 
 _MOST_STEPS, _FEWEST_STEPS = 400, 40
 _CHANGE = 0.2  # of a type's number, in one step of the forecast
@@ -55,7 +56,7 @@ class Forecast:
         extent = np.ptp(domain.points[:: 1 + len(domain.points) // 20_011], axis=0)
         wide = int((extent > rule.radius).sum())
         across = math.prod(np.sort(extent)[: domain.dimension - wide])
-        return across * (ball(wide, rule.radius) if wide else 1.0)
+        return across * (ball_measure(wide, rule.radius) if wide else 1.0)
 
     def _integrate(self) -> None:
         crowd, t = self._crowd, 0.0

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dkfem.fem.kernel_quadrature import ball_measure
 from dkfem.model import NONE, Model, Reaction
-from dkfem.runs.advice.crowd import Crowd, ball
+from dkfem.runs.advice.crowd import Crowd
 from dkfem.runs.advice.forecast import Forecast
 
 _FEW_EVENTS = 0.01  # a rule that fires less often than this in a run does not matter
@@ -46,7 +47,7 @@ def _fronts(crowd: Crowd, forecast: Forecast) -> Iterator[Reading]:
         spreaders = [r for r in forecast.rules if s in r.triggers and r.actor != s]
         radius = max((r.radius for r in spreaders if r.change(len(model.names))[s] > 0), default=0)
         width = math.sqrt(crowd.diffusion[s] / forecast.growth[s] + radius * radius / (2 * d + 4))
-        around = model.starts[s].count * ball(d, min(width + crowd.size, 1e90))
+        around = model.starts[s].count * ball_measure(d, min(width + crowd.size, 1e90))
         if width and 0 < min(around, crowd.room(crowd.begins(s))) < crowd.domain.measure / 2:
             yield Reading("front", crowd.size / width, model.names[s], crowd.size)
 
@@ -110,7 +111,7 @@ def _pairs(crowd: Crowd, forecast: Forecast) -> Iterator[Reading]:
         return
     edges = np.linspace(0, pair.cutoff, 257)
     r = (edges[1:] + edges[:-1]) / 2
-    energy = forecast.density * pair.energy(r) * np.diff(edges**d) * ball(d, 1)
+    energy = forecast.density * pair.energy(r) * np.diff(edges**d) * ball_measure(d, 1)
     strength = np.abs(energy).sum()
     if not strength > _WEAK_PAIR * crowd.diffusion.min():
         return
