@@ -13,7 +13,7 @@ def cytoplasm(size: float) -> Domain:
     """A mother cell and its bud, which overlap in a neck, less the nucleus."""
     with gmsh_session({"Mesh.MeshSizeMin": size, "Mesh.MeshSizeMax": size}) as gmsh:
         shapes = gmsh.model.occ
-        mother, bud = shapes.addSphere(0, 0, 0, 2.5), shapes.addSphere(3.4, 0, 0, 1.7)
+        mother, bud = shapes.addSphere(0, 0, 0, 2.5), shapes.addSphere(3.2, 0, 0, 1.7)
         cell, _ = shapes.fuse([(3, mother)], [(3, bud)])
         shapes.cut(cell, [(3, shapes.addSphere(-0.2, 0.3, 0, 1.0))])
         shapes.synchronize()

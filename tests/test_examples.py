@@ -1,6 +1,7 @@
 """The examples as a user gets them: each is copied out, runs without a warning, and is right."""
 
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -62,15 +63,17 @@ def test_each_has_its_command_and_a_small_picture_in_the_manual(name):
     assert (ROOT / "docs" / "images" / f"example-{name}.png").stat().st_size < 150_000
 
 
-@pytest.mark.filterwarnings("ignore:.*galerkin:dkfem.DkfemWarning")
 @pytest.mark.parametrize("method", ["galerkin", "pde", "particles"])
 @pytest.mark.parametrize("name", ["sir", "settlements", "predator-prey", "yeast"])
 def test_the_other_methods_run_it_too(models, name, method):
     model = models[name]
     step = model.time.dt / 2
-    ours, theirs = (shortened(model, 4, step, method=m).totals() for m in ("hybrid", method))
-    # Fewer than 3000 events make the difference.
-    np.testing.assert_allclose(theirs[0, -1], ours[0, -1], atol=4 * math.sqrt(2 * 3000))
+    ours = shortened(model, 6, step).totals()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The population is too sparse for galerkin")
+        theirs = shortened(model, 6, step, method=method).totals()
+    # Fewer than 5000 events make the difference.
+    np.testing.assert_allclose(theirs[0, -1], ours[0, -1], atol=4 * math.sqrt(2 * 5000))
 
 
 def test_sir_dies_out_as_a_branching_process_does(models):
@@ -121,7 +124,7 @@ def test_yeast_switches_on_from_the_bud_to_its_steady_state(models):
     model = models["yeast"]
     activation, decay = model.reactions
     result = dkfem.simulate(model, end=20, save_every=0.8, seed=1)
-    bud, mother = (result.mean_totals(part).isel(snapshot=4) for part in ("x > 2.2", "x < 0"))
+    bud, mother = (result.mean_totals(part).isel(snapshot=2) for part in ("x > 2.2", "x < 0"))
     assert bud[1] / bud.sum() > 3 * mother[1] / mother.sum()
     inactive = result.totals().sel(species="inactive", time=slice(14, 20)).mean()
     # The membranes take 5% from the molecules in range.

@@ -17,7 +17,7 @@ PICTURES = {
     "sir": ("I", "density", [7, 10, 12, 14, 18, 24]),
     "settlements": ("people", "density", [0, 10, 16, 22, 30, 40]),
     "predator-prey": ("lynx", "density", [2, 4, 6, 8, 10, 12, 16, 20]),
-    "yeast": ("active", "share", [0, 1.6, 3.2, 4.4, 5.6, 8]),
+    "yeast": ("active", "share", [0, 1.4, 2.8, 3.85, 4.9, 7]),
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
