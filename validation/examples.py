@@ -15,7 +15,7 @@ SEED = 1
 # For each example, the runs of `compare` and its main observable.
 MAIN = {
     "sir": (100, "time to 50% R"),
-    "settlements": (60, "clusters"),
+    "settlements": (160, "clusters"),
     "predator-prey": (40, "total of lynx"),
     "yeast": (40, "time to 50% active"),
 }
