@@ -2,6 +2,7 @@
 
 Nodes are numbered so that neighbours are close, so each column of a kernel fills a few blocks of
 consecutive rows. Adding a block is one vector instruction, and an empty node costs nothing.
+The sum is limited by memory traffic, so entries are kept to 16 bits of their column's largest.
 """
 
 from typing import Any, NamedTuple
@@ -23,17 +24,19 @@ class Blocks(NamedTuple):
 
     pointers: Ints
     blocks: Ints
-    values: Floats
+    values: Ints
+    units: Floats
 
     @classmethod
     def of(cls, matrix: scipy.sparse.csr_array, lo: int, hi: int) -> "Blocks":
-        """From the rows lo to hi of a symmetric matrix with sorted indices."""
+        """From the rows lo to hi of a symmetric, non-negative matrix with sorted indices."""
         size, part = matrix.shape[0], matrix[:, lo:hi]
-        parts = part.data, part.indices + lo, part.indptr
+        units = matrix.max(axis=1).toarray().ravel() / np.float32(2**16 - 1)
+        levels = np.rint(part.data / np.repeat(units, np.diff(part.indptr))).astype(np.uint16)
+        parts = levels, part.indices + lo, part.indptr
         tiled = scipy.sparse.csr_array(parts, (size, size + -size % _WIDTH)).tobsr((1, _WIDTH))
-        values = _aligned(tiled.data.size)
-        values[:] = tiled.data.ravel()
-        return cls(tiled.indptr.astype(np.uint64), tiled.indices.astype(np.uint32), values)
+        pointers, blocks = tiled.indptr.astype(np.uint64), tiled.indices.astype(np.uint32)
+        return cls(pointers, blocks, tiled.data.ravel(), units)
 
 
 @inline
@@ -47,19 +50,20 @@ def _aligned(size: int) -> Floats:
 def _vector_update(
     _context: Any, sums: Any, block: Any, values: Any, entry: Any, factor: Any
 ) -> tuple[Any, Any]:
-    """sums[block] += factor × values[entry], for blocks of `_WIDTH` floats."""
+    """sums[block] += factor × values[entry], for blocks of `_WIDTH` numbers."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         vector = ir.VectorType(ir.FloatType(), _WIDTH)
 
-        def address(k: int) -> Any:
+        def address(k: int, kind: Any) -> Any:
             data = context.make_array(signature.args[k])(context, builder, args[k]).data
-            return builder.gep(builder.bitcast(data, vector.as_pointer()), [args[k + 1]])
+            return builder.gep(builder.bitcast(data, kind.as_pointer()), [args[k + 1]])
 
         first = builder.insert_element(vector(None), args[4], ir.IntType(32)(0))
         factors = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _WIDTH)(None))
-        added = builder.fmul(factors, builder.load(address(2), align=4))
-        builder.store(builder.fadd(builder.load(address(0), align=4), added), address(0), align=4)
+        levels = builder.load(address(2, ir.VectorType(ir.IntType(16), _WIDTH)), align=2)
+        added, target = builder.fmul(factors, builder.uitofp(levels, vector)), address(0, vector)
+        builder.store(builder.fadd(builder.load(target, align=4), added), target, align=4)
 
     return numba.void(sums, numba.uint64, values, numba.uint64, numba.float32), build
 
@@ -90,7 +94,7 @@ def occupied(counts: Ints, lo: int, hi: int, nodes: Ints) -> int:
 @kernel
 def block_sums(matrix: Blocks, counts: Ints, wanted: Ints, lo: int, hi: int, out: Floats) -> None:
     """Σⱼ kᵢⱼ nⱼ for each run, at the nodes from lo to hi where `wanted` is not zero."""
-    pointers, blocks, values = matrix
+    pointers, blocks, values, units = matrix
     size = counts.shape[1]
     nodes = np.empty(size + 1, np.uint32)
     needed = np.empty(size // _WIDTH + 1, np.bool_)
@@ -105,7 +109,7 @@ def block_sums(matrix: Blocks, counts: Ints, wanted: Ints, lo: int, hi: int, out
             needed[block] = anybody != 0
         for k in range(occupied(n, 0, size, nodes)):
             j = nodes[k]
-            agents = np.float32(n[j])
+            agents = np.float32(n[j]) * units[j]
             for entry in range(pointers[j], pointers[j + np.uint64(1)]):
                 if needed[blocks[entry]]:
                     _add_block(sums, blocks[entry], values, entry, agents)

@@ -60,7 +60,7 @@ class MatrixKernel:
     ) -> Floats:
         """The sums for each row of `counts`.
 
-        For whole agents, `wanted` asks for a quicker sum in single precision, which holds only
+        For whole agents, `wanted` asks for a quicker sum, good to about 1e-5, which holds only
         at the nodes where it is not zero.
         """
         out = np.zeros(counts.shape) if out is None else out

@@ -98,7 +98,8 @@ class Rates:
         triggers = np.ascontiguousarray(counts[:, trigger])
 
         def others(kernel: Kernel, sums: Floats) -> Floats:
-            kernel.apply(triggers, sums, actors)
+            exact = trigger == actor or times > 1  # a difference is taken of these sums
+            kernel.apply(triggers, sums, None if exact else actors)
             if self._whole and trigger == actor:
                 sums -= kernel.diagonal
                 sums[sums < 1e-9 * kernel.diagonal] = 0.0
@@ -106,7 +107,6 @@ class Rates:
 
         others(self.kernels[r], out)
         if times > 1:
-            out[actors == 0] = 0.0
             first = out.copy()
             one_trigger = np.zeros_like(out)  # what each pick takes from the next
             if self._whole:

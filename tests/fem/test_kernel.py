@@ -80,7 +80,7 @@ def test_sums_are_right_where_they_are_wanted(occupied):
     wanted = rng.integers(0, 2, counts.shape)
     sums = kernel.apply(counts, wanted=wanted)
     exact = counts.astype(float) @ kernel.matrix.toarray()
-    np.testing.assert_allclose(sums[wanted > 0], exact[wanted > 0], rtol=1e-5)
+    np.testing.assert_allclose(sums[wanted > 0], exact[wanted > 0], rtol=2e-5, atol=1e-5 * counts.max())
 
 
 @pytest.mark.parametrize("cutoff", [4, 12])

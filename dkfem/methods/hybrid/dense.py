@@ -16,7 +16,7 @@ from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.hopping import Graph, Hopping
 from dkfem.fem.partition import Halo, Partition
 from dkfem.jit import inline, kernel
-from dkfem.random import fill_normals, normal
+from dkfem.random import fill_normals
 
 # A node is dense when it and its neighbours each hold this many agents, so that normal noise
 # does not make a count negative,
@@ -139,15 +139,15 @@ def _stiff_noise(
     rhs: Floats,
 ) -> None:
     """Add τ Q η."""
+    noise = np.empty(len(stiff), np.float32)
     for row in range(len(rows)):
-        run = rows[row, 0]
-        for i in stiff:
-            if dense[row, i] > 0.0:
-                states[run], z = normal(states[run])
-                eta = z * math.sqrt((2.0 * theta[i] - 1.0) * dense[row, i])
-                for entry in range(graph.pointers[i], graph.pointers[i + 1]):
-                    rhs[row, i] -= hops[entry] * eta
-                    rhs[row, graph.neighbours[entry]] += hops[entry] * eta
+        run, b = rows[row, 0], rhs[row]
+        states[run] = fill_normals(states[run], noise)
+        for k, i in enumerate(stiff):
+            eta = noise[k] * math.sqrt((2.0 * theta[i] - 1.0) * dense[row, i])
+            for entry in range(graph.pointers[i], graph.pointers[i + 1]):
+                b[i] -= hops[entry] * eta
+                b[graph.neighbours[entry]] += hops[entry] * eta
 
 
 class DenseStep:
@@ -158,8 +158,10 @@ class DenseStep:
         graph = hopping.graph
         tails = graph.origins
         ours = (tails < graph.neighbours) & (tails >= partition.lo) & (tails < partition.hi)
-        self._entries = np.flatnonzero(ours)
-        self._ends = tails[ours], graph.neighbours[ours]
+        # Edges that follow each other should share no node, or each would wait for the last.
+        rank = np.arange(ours.sum())
+        self._entries = np.flatnonzero(ours)[np.lexsort((rank % 32, rank // _CHUNK))]
+        self._ends = tails[self._entries], graph.neighbours[self._entries]
         self._version = self._edges_version = 0
         self._work = np.empty((2, 0, partition.size))
 
