@@ -99,7 +99,8 @@ def ensemble() -> Iterator[Row]:
 
 def split() -> Iterator[Row]:
     """One run on a mesh that is split over two ranks."""
-    one, two = _one_and_two(square_case(200_000) | {"steps": 4}, rounds=5, tolerance=0.01)
+    case = square_case(200_000) | {"steps": 4}
+    one, two = _one_and_two(case, rounds=8, tolerance=0.01)
     yield Row(
         "200,000 nodes split: speed-up on two ranks",
         one["seconds"] / two["seconds"],
@@ -109,15 +110,18 @@ def split() -> Iterator[Row]:
     # On a small mesh, the overhead is nearly all the latency of the messages.
     small = _one_and_two(square_case(2000) | {"steps": 50}, rounds=5, tolerance=0.01)
     latency = _overhead(*small) / small[1]["substeps"] * two["substeps"]
-    latency = min(latency, _overhead(one, two))
-    volume = _overhead(one, two) - latency
+    # Two halves that exchange nothing still share the memory's bandwidth.
+    half = case | {"side": case["side"] / math.sqrt(2), "apart": True}
+    with worker(half, ranks=2) as halves:
+        compute = min(race({"halves": halves}, 8)["halves"]["seconds"], two["seconds"])
+    volume = max(two["seconds"] - compute - latency, 0.0)
     speed_up = {
-        p: one["seconds"] / (one["seconds"] / p + latency * math.log2(p) + volume * 2 * (p - 1) / p)
+        p: one["seconds"] / (2 * compute / p + latency * math.log2(p) + volume * 2 * (p - 1) / p)
         for p in (4, 16, 64)
     }
     yield Row(
         "*Estimate*: that mesh, speed-up on 16 ranks",
         speed_up[16],
-        f"{speed_up[4]:.1f}× on 4, {speed_up[64]:.1f}× on 64; from latency {duration(latency)} "
-        f"and other overhead {duration(volume)} a step",
+        f"{speed_up[4]:.1f}× on 4, {speed_up[64]:.1f}× on 64; from compute {duration(compute)}, "
+        f"latency {duration(latency)} and other overhead {duration(volume)} a step",
     )

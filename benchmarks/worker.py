@@ -22,13 +22,13 @@ def peak_bytes() -> float:
 
 
 def steps(case: Answer) -> Trial:
-    """Steps of one run, on a mesh that is split over the ranks."""
-    idle = peak_bytes()
+    """Steps of one run, on a mesh that is split over the ranks, or of one on each rank."""
+    idle, comm = peak_bytes(), MPI.COMM_SELF if case.get("apart") else WORLD
     if case.get("rehearse"):  # so that loading and compiling kernels does not count as set-up
-        Clock(adoption(case), "hybrid", 1, comm=WORLD)()
+        Clock(adoption(case), "hybrid", 1, comm=comm)()
         gc.collect()
     started = time.perf_counter()
-    clock = Clock(adoption(case), "hybrid", case["steps"], comm=WORLD)
+    clock = Clock(adoption(case), "hybrid", case["steps"], comm=comm)
     facts = {"setup": time.perf_counter() - started, "substeps": int(clock.stepper.substeps)}
     return lambda: {**clock(), **facts, "idle": idle, "peak": peak_bytes()}
 

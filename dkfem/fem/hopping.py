@@ -27,6 +27,7 @@ from dkfem.jit import inline, kernel
 
 _MOST_HOPS = 2.0
 _STIFF_SHARE = 0.05  # of the domain's measure, so that a few tiny cells do not set the step
+_STRONGEST_EDGE = 200.0  # times the other edges at its ends
 
 
 class Graph(NamedTuple):
@@ -42,7 +43,13 @@ class Graph(NamedTuple):
         """The graph of a domain's hop weights."""
         found = hop_weights(domain)
         i, j = partition.place[found.edges].T
-        half = scipy.sparse.csr_array((found.weights, (i, j)), (partition.size, partition.size))
+        # Agents would bounce without end on an edge of next to no length. With the cap, its two
+        # nodes still act as one, and the equilibrium is the same.
+        w = found.weights
+        at_node = np.bincount(i, w, partition.size) + np.bincount(j, w, partition.size)
+        beside = np.maximum(at_node[i], at_node[j]) - w
+        w = np.where(beside > 0, np.minimum(w, _STRONGEST_EDGE * beside), w)
+        half = scipy.sparse.csr_array((w, (i, j)), (partition.size, partition.size))
         weights = (half + half.T).tocsr()
         weights.sort_indices()
         measure = np.repeat(domain.node_measure[partition.order], np.diff(weights.indptr))
@@ -145,7 +152,10 @@ class Hopping:
             rows.data *= -self.theta[rows.indices]
             rows.data[self._pattern[3]] += 1.0
             if self._solver is None:
-                self._solver = Solver(rows, self._partition.comm, rtol=self._rtol)
+                # Stiff rows have a right-hand side far larger than their solution.
+                stiffness = max(1.0, float(np.sqrt(np.mean(self.total**2))) / _MOST_HOPS)
+                rtol = max(self._rtol / stiffness, 1e-12)
+                self._solver = Solver(rows, self._partition.comm, rtol=rtol)
             else:
                 self._solver.update(rows)
             self._solver_version = self.version

@@ -68,7 +68,7 @@ def ball_kernel(domain: Domain, radius: float) -> Kernel:
     if radius < _BALL_ON_GRID_FROM[d] * domain.size or _too_many(domain, spacing):
         return ball_matrix(domain, radius)
     fine = 8 if d == 3 else 24
-    within = stencil_offsets((2 * steps + 1) * fine, d) <= steps * fine
+    within = stencil_offsets(np.full(d, (2 * steps + 1) * fine)) <= steps * fine
     stencil = within.reshape([2 * steps + 1, fine] * d).mean(axis=tuple(range(1, 2 * d, 2)))
     stencil *= ball_measure(d, steps) / stencil.sum()
     return GridKernel.over(domain, spacing, stencil, spread_above=radius / _SPREAD_CELLS_UP_TO[d])
@@ -91,11 +91,11 @@ def pair_energy(domain: Domain, pair: PairPotential, r: Floats) -> Floats:
 @per_domain
 def pair_kernel(domain: Domain, pair: PairPotential) -> Kernel | _Corrected:
     """The energy u(|xᵢ − xⱼ|) of two agents at nodes i and j."""
-    d, h = domain.dimension, domain.size
-    cutoff = _beyond_domain(domain, pair.cutoff)
+    d, h, cutoff = domain.dimension, domain.size, pair.cutoff
     if cutoff < _PAIR_ON_GRID_FROM[d] * h or _too_many(domain, h):
         return MatrixKernel(_pair_energies(domain, pair, cutoff).tocsr())
-    stencil = pair_energy(domain, pair, h * stencil_offsets(2 * int(cutoff / h) + 3, d))
+    reach = (np.minimum(np.ptp(domain.points, axis=0) + 3 * h, cutoff) / h).astype(int)
+    stencil = pair_energy(domain, pair, h * stencil_offsets(2 * reach + 3))
     # Going to the grid and back blurs by h²/3 along each axis; sharpen by as much.
     stencil = stencil - sum(np.diff(stencil, 2, axis, 0.0, 0.0) for axis in range(d)) / 6
     far = GridKernel.over(domain, h, stencil, spread_above=np.inf, fourier=True)

@@ -23,10 +23,10 @@ def grid_points(domain: Domain, spacing: float) -> float:
     return float(np.prod(np.ptp(domain.points, axis=0) / spacing + 2))
 
 
-def stencil_offsets(width: int, dimension: int) -> Floats:
-    """Distances from the centre of a cube with `width` points along each axis."""
-    axis = np.arange(width) - (width - 1) / 2
-    return np.sqrt(sum(x**2 for x in np.meshgrid(*[axis] * dimension, sparse=True, indexing="ij")))
+def stencil_offsets(widths: Ints) -> Floats:
+    """Distances from the centre of a box with `widths` points along its axes."""
+    axes = [np.arange(width) - (width - 1) / 2 for width in widths]
+    return np.sqrt(sum(x**2 for x in np.meshgrid(*axes, sparse=True, indexing="ij")))
 
 
 def _interpolation(x: Floats, shape: tuple[int, ...]) -> scipy.sparse.csr_array:
@@ -118,10 +118,10 @@ class GridKernel:
     ) -> "GridKernel":
         """The kernel of a centred, symmetric `stencil` on a grid of this `spacing`."""
         inner = (np.ptp(domain.points, axis=0) / spacing).astype(int) + 3
-        half = len(stencil) // 2
+        half = np.array(stencil.shape) // 2
         reach = np.minimum(inner, half)
         shape = tuple(int(n) for n in inner + reach + 1)
-        stencil = stencil[tuple(slice(half - r, half + r + 1) for r in reach)]
+        stencil = stencil[tuple(map(slice, half - reach, half + reach + 1))]
         flat = np.zeros((len(stencil), *shape[1:]))
         flat[tuple(slice(n) for n in stencil.shape)] = stencil
         upwards = np.trim_zeros(flat.ravel()[np.ravel_multi_index(tuple(reach), flat.shape) :], "b")
@@ -177,10 +177,6 @@ class GridKernel:
     def reads(self) -> Ints:
         """The nodes whose counts `apply` needs."""
         return self._window[0]
-
-    def squared(self) -> "GridKernel":
-        """The kernel with entries close to kᵢⱼ²."""
-        return GridKernel(self._deposit, self._stencil**2, self._fourier, self._owned)
 
     def on(self, partition: Partition) -> "GridKernel":
         """This kernel in the numbering of a partition, for the rank's own nodes."""

@@ -39,9 +39,9 @@ class MatrixKernel:
         pointers = self.matrix.indptr
         return self.matrix.indices[pointers[self._lo] : pointers[self._hi]]
 
-    def squared(self) -> "MatrixKernel":
-        """The kernel with entries kᵢⱼ²."""
-        return MatrixKernel(self.matrix.power(2), slice(self._lo, self._hi))
+    def power(self, exponent: int) -> "MatrixKernel":
+        """The kernel with each entry raised to a power."""
+        return MatrixKernel(self.matrix.power(exponent), slice(self._lo, self._hi))
 
     def on(self, partition: Partition) -> "MatrixKernel":
         """This kernel in the numbering of a partition, for the rank's own nodes."""

@@ -21,6 +21,8 @@ _MOST_SAMPLES = 1e8  # over the mesh; beyond this, rows get down to a quarter as
 _NEGLIGIBLE = 3e-3  # of the largest entry in a row
 _CHUNK = 2048
 
+type Samples = tuple[Floats, Floats, Floats]
+
 
 def ball_measure(dimension: int, radius: float) -> float:
     """Length, area or volume of a ball."""
@@ -61,13 +63,24 @@ def _ball_points(u: Floats) -> Floats:
     return length * np.stack([flat * np.cos(angle), flat * np.sin(angle), height], axis=1)[:, :d]
 
 
-def _samples(count: int, d: int) -> tuple[Floats, Floats, Floats]:
-    """For each sample: where in the node's patch, where in that cell, and where in the ball."""
+def _samples(domain: Domain, radius: float, count: int) -> tuple[Samples, float]:
+    """For each sample: where in the node's patch, where in that cell, and where in the ball.
+
+    Also returns the measure that a sample stands for.
+    """
+    d, extent = domain.dimension, np.ptp(domain.points, axis=0)
     u = even_points(count, 2 * d + 1)
+    if radius <= extent.min():
+        offsets, measure = radius * _ball_points(u[:, 1 : d + 1]), ball_measure(d, radius)
+    else:  # most of the ball can never meet so thin a domain
+        half = np.minimum(extent, radius)
+        offsets, measure = half * (2 * u[:, 1 : d + 1] - 1), float(np.prod(2 * half))
+        inside = np.linalg.norm(offsets, axis=1) <= radius
+        u, offsets = u[inside], offsets[inside]
     grid = np.linspace(0.0, 1.0, 2001)
     own = np.interp(u[:, d + 1], 1 - (1 - grid) ** d * (1 + d * grid), grid)[:, None]
     weights = np.hstack([own, (1 - own) * simplex_points(u[:, d + 2 :])])
-    return u[:, 0].copy(), weights, _ball_points(u[:, 1 : d + 1])
+    return (u[:, 0].copy(), weights, np.ascontiguousarray(offsets)), measure / (2 * count)
 
 
 @kernel
@@ -77,7 +90,7 @@ def _sample_rows(
     patch_starts: Ints,
     patch_corners: Ints,
     nodes: Ints,
-    samples: tuple[Floats, Floats, Floats],
+    samples: Samples,
     sums: Floats,
 ) -> tuple[Ints, Ints, Floats]:
     """Σ φⱼ(x ± s) over the samples, for each of `nodes`: row lengths, columns and values."""
@@ -127,9 +140,9 @@ def _sampled(domain: Domain, radius: float) -> scipy.sparse.csr_array:
     """kᵢⱼ mⱼ, with the noise of the quadrature in it."""
     n, d = domain.points.shape
     count = _SAMPLES[d] * (4 if radius > 4 * domain.size else 1)
-    count = max(count // 4, min(count, 1 << int(math.log2(_MOST_SAMPLES / n)))) // 2
-    where, weights, offsets = _samples(count, d)
-    samples = where, weights, np.ascontiguousarray(radius * offsets)
+    most = count * (4 if radius > 8 * domain.size else 1)
+    count = max(count // 4, min(most, 1 << int(math.log2(_MOST_SAMPLES / n)))) // 2
+    samples, weight = _samples(domain, radius, count)
     corners = np.argsort(domain.cells, axis=None, kind="stable")
     starts = np.concatenate([[0], np.cumsum(np.bincount(domain.cells.ravel(), minlength=n))])
     sums, parts, entries = np.zeros(n), [], 0
@@ -146,7 +159,7 @@ def _sampled(domain: Domain, radius: float) -> scipy.sparse.csr_array:
             "Shorten the radius or coarsen the mesh",
         )
     lengths, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
-    values *= ball_measure(d, radius) / (2 * count)
+    values *= weight
     pointers = np.concatenate([[0], np.cumsum(lengths)])
     if entries < 2**31:
         pointers = pointers.astype(np.int32)

@@ -17,14 +17,14 @@ def _stiffness(model: Model) -> float:
     from scipy.special import j0
 
     assert model.pair is not None
-    d, cutoff = model.domain.dimension, model.pair.cutoff
-    edges = np.linspace(0, cutoff, 1025)
+    d, h, cutoff = model.domain.dimension, model.domain.size, model.pair.cutoff
+    edges = np.linspace(0, cutoff, int(np.clip(8 * cutoff / h, 1024, 20_000)))
     r = (edges[1:] + edges[:-1]) / 2
     u = model.pair.energy(r)
     if (diffusivity := float(np.max(model.sigmas)) ** 2 / 2) > 0:
         # Agents keep out of a hard core, so its height beyond D does not count.
         u = np.where(u > 0, -diffusivity * np.expm1(-np.abs(u) / diffusivity), u)
-    k = np.linspace(0, min(np.pi / model.domain.size, 200 / cutoff), 200)
+    k = np.geomspace(0.01 / max(cutoff, h), min(np.pi / h, 0.5 / edges[1]), 200)
     wave = (np.cos, j0, lambda x: np.sinc(x / np.pi))[d - 1](np.outer(k, r))
     shells = ball_measure(d, 1) * np.diff(edges**d)
     return float(np.max(k**2 * np.abs(wave @ (u * shells))))

@@ -1,14 +1,22 @@
 """How fast the rules fire at each node: the rates that `hybrid` and `pde` share."""
 
+import math
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from dkfem.arrays import Array, Floats
 from dkfem.fem.kernel import Kernel, ball_kernel, ball_matrix
+from dkfem.fem.kernel_matrix import MatrixKernel
 from dkfem.fem.partition import Halo, Partition
 from dkfem.limits import MAX_AGENTS
 from dkfem.model import NONE, Model, Reaction
+
+
+def _repeats(rule: Reaction) -> int:
+    """The most triggers of one type."""
+    return max(Counter(rule.triggers).values())
 
 
 class Rates:
@@ -48,10 +56,10 @@ class Rates:
             self.sources.append((mean, np.asarray(rule.change(species), np.int64)))
 
         self.kernels = self._kernels(model)
-        self._squares = {
-            r: self.kernels[r].squared()
-            for r, rule in enumerate(self.rules)
-            if whole and len(set(rule.triggers)) < len(rule.triggers)
+        self._powers = {
+            r: [stored.power(p) for p in range(2, _repeats(self.rules[r]) + 1)]
+            for r, stored in self.kernels.items()
+            if whole and isinstance(stored, MatrixKernel)
         }
         reads = [kernel.reads() for kernel in self.kernels.values() if partition.split]
         self.halo = Halo(partition, np.concatenate([np.empty(0, np.int32), *reads]))
@@ -61,9 +69,15 @@ class Rates:
         return None if rule.rate_field is None else rule.rate_field[self._partition.order]
 
     def _kernels(self, model: Model) -> dict[int, Kernel]:
-        """The kernel of each rule with a trigger. Drawing a partner needs the stored entries."""
+        """The kernel of each rule with a trigger.
+
+        Drawing a partner, and telling several triggers of one type apart, need the stored entries.
+        """
         keys = {
-            r: (ball_matrix if rule.changes_partner else ball_kernel, rule.radius)
+            r: (
+                ball_matrix if rule.changes_partner or _repeats(rule) > 1 else ball_kernel,
+                rule.radius,
+            )
             for r, rule in enumerate(self.rules)
             if rule.triggers
         }
@@ -106,13 +120,20 @@ class Rates:
             return sums
 
         others(self.kernels[r], out)
-        if times > 1:
-            first = out.copy()
-            one_trigger = np.zeros_like(out)  # what each pick takes from the next
-            if self._whole:
-                squares = others(self._squares[r], np.zeros_like(out))
-                np.divide(squares, first, out=one_trigger, where=first > 0)
-            for picked in range(1, times):
-                left = first - picked * one_trigger
-                out *= np.where(left > 1e-6 * first, left, 0.0)
+        if times > 1 and not self._whole:
+            out **= times
+        elif times > 1:
+            powers = (others(kernel, np.zeros_like(out)) for kernel in self._powers[r][: times - 1])
+            out[:] = _distinct([out, *powers])
         return out
+
+
+def _distinct(sums: list[Floats]) -> Floats:
+    """Σ k₁ k₂ … over ordered tuples of distinct agents, from Σk, Σk², … by Newton's identities."""
+    symmetric: list[Any] = [np.ones_like(sums[0])]
+    for m in range(1, len(sums) + 1):
+        symmetric.append(
+            -sum((-1) ** p * symmetric[m - p] * sums[p - 1] for p in range(1, m + 1)) / m
+        )
+    tuples = math.factorial(len(sums)) * symmetric[-1]
+    return np.where(tuples > 1e-5 * sums[0] ** len(sums), tuples, 0.0)  # too few agents give zero

@@ -53,6 +53,7 @@ class Transport:
         )
         for group in self.groups:
             group.hopping.set(time.dt / group.substeps, group.potential)
+            group.hopping.solver()  # set up now, so that its settings are the same after a restart
         self._pair = self._own_energy = None
         if model.pair is not None:
             self._pair = pair_kernel(model.domain, model.pair).on(partition)

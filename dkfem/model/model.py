@@ -8,6 +8,8 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
+import numpy as np
+
 from dkfem import display
 from dkfem.arrays import Array, Ints
 from dkfem.domain import Domain
@@ -184,7 +186,9 @@ class Model:
         )
         if pair is not None:
             pair = build(PairPotential, "motion.pair", pair, ("potential", "cutoff"))
-            self._set(pair=pair)
+            # No two agents are further apart than this, and u is tabulated up to the cut-off.
+            reach = 1.01 * float(np.linalg.norm(np.ptp(self.domain.points, axis=0)))
+            self._set(pair=PairPotential(pair.potential, reach) if pair.cutoff > reach else pair)
             entries |= _under(
                 "motion.pair", {"potential": pair._description, "cutoff": pair.cutoff}
             )

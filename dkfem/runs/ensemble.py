@@ -1,5 +1,6 @@
 """Runs of one or more models, spread over groups of MPI ranks."""
 
+import gc
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -61,14 +62,23 @@ class Ensemble:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._ready = None
+        self._release(error[0] is None)
         for comm in (self._comm, self._failures, self._group):
             if comm != MPI.COMM_SELF:
                 comm.Free()
 
+    def _release(self, in_step: bool) -> None:
+        """Drop the set-up. PETSc frees parallel objects only when all their ranks ask it to."""
+        self._ready = None
+        if in_step and self._group.size > 1:
+            from petsc4py import PETSc
+
+            gc.collect()
+            PETSc.garbage_cleanup(self._group)
+
     def _stepper(self, point: int) -> Stepper:
         if self._ready is None or self._ready[0] != point:
-            self._ready = None  # free the last one first
+            self._release(True)
             self._ready = point, self._kind(self._models[point], self._seed, self._group)
         return self._ready[1]
 

@@ -80,7 +80,9 @@ def test_sums_are_right_where_they_are_wanted(occupied):
     wanted = rng.integers(0, 2, counts.shape)
     sums = kernel.apply(counts, wanted=wanted)
     exact = counts.astype(float) @ kernel.matrix.toarray()
-    np.testing.assert_allclose(sums[wanted > 0], exact[wanted > 0], rtol=2e-5, atol=1e-5 * counts.max())
+    np.testing.assert_allclose(
+        sums[wanted > 0], exact[wanted > 0], rtol=2e-5, atol=1e-5 * counts.max()
+    )
 
 
 @pytest.mark.parametrize("cutoff", [4, 12])
@@ -97,3 +99,10 @@ def test_too_many_entries_are_refused(monkeypatch):
     monkeypatch.setenv("DKFEM_MAX_KERNEL_ENTRIES", "1000")
     with pytest.raises(DkfemError, match=r"radius 0\.2 joins.*DKFEM_MAX_KERNEL_ENTRIES"):
         ball_matrix(cube(2, 10), 0.2)
+
+
+def test_a_radius_far_wider_than_a_channel_still_reaches_along_it():
+    domain = Domain.rectangle((0, 0), (100, 1), 0.5)
+    (measure,) = ball_matrix(domain, 30).apply(domain.node_measure[None])
+    x = domain.points[:, 0]
+    np.testing.assert_allclose(measure, np.minimum(x, 30) + np.minimum(100 - x, 30), rtol=0.02)

@@ -84,14 +84,14 @@ def test_it_is_the_limit_of_the_hybrid():
     np.testing.assert_allclose(final(model), final(model, method="pde"), rtol=1e-3)
 
 
-@pytest.mark.parametrize("method", ["pde", "hybrid"])
-def test_a_long_step_does_not_make_strong_repulsion_overshoot(method):
+@pytest.mark.parametrize(("method", "cutoff"), [("pde", 4), ("hybrid", 4), ("pde", 1e5)])
+def test_a_long_step_does_not_make_strong_repulsion_overshoot(method, cutoff):
     """Repulsion flattens a crowd. Frozen for the whole step, it would tear it into spikes."""
     count = 10**8
     model = Model(
         cube(1, 60, 30.0),
         sigma=0.3,
-        pair=PairPotential(f"{100 / count}*exp(-r**2)", 4),
+        pair=PairPotential(f"{100 / count}*exp(-r**2)", cutoff),
         species={"a": Species(count, "1 + 0.5*cos(x)")},
         time=Time(4, 1),
     )

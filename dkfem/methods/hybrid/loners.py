@@ -83,8 +83,7 @@ class Loners:
     """Moves the agents of thinly held nodes, free of any force from themselves."""
 
     def __init__(self, domain: Domain, pair: PairPotential, partition: Partition) -> None:
-        reach = min(pair.cutoff, float(np.linalg.norm(np.ptp(domain.points, axis=0))))
-        spacing = reach / _TABLE
+        spacing = pair.cutoff / _TABLE
         table = pair_energy(domain, pair, spacing * np.arange(_TABLE + 2))
         self._pair = domain.points[partition.order] / spacing, table
         self._owned = partition.lo, partition.hi

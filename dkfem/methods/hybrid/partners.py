@@ -18,7 +18,7 @@ from dkfem.random import binomial, uniform
 RUN, RULE, NODE, COUNT, PARTNER = range(5)
 """The columns of an event. Only a claim has the last one."""
 
-_ONE_BY_ONE = 16
+_ONE_BY_ONE = 64
 
 
 @kernel
@@ -79,6 +79,8 @@ def _grant(
             for _ in range(wanted):
                 s, u = uniform(s)
                 taken += u * pool < available - taken
+        elif wanted > pool:
+            s, taken = binomial(s, available, -math.expm1(wanted * math.log1p(-1.0 / pool)))
         else:
             s, taken = binomial(s, wanted, -math.expm1(-wanted / pool) * available / wanted)
             taken = min(taken, available)

@@ -46,11 +46,12 @@ def _round(counts: Ints, rows: Ints, change: Floats, bounds: Ints, sums: Floats,
     for row in range(len(rows)):
         for part in range(len(bounds) - 1):
             shares = sums[:, row, part]
-            net, gross, later = 0.0, 0.0, 0
+            net, gross, later, last = 0.0, 0.0, 0, 0
             for other in range(ranks):
                 net += shares[other, _NET]
                 gross += shares[other, _GROSS]
                 later += int(shares[other, _AGENTS])
+                last = other if shares[other, _GROSS] + shares[other, _AGENTS] > 0.0 else last
             # What the solver's tolerance leaves of the net change is taken off where it arose.
             excess = net / gross if gross > 0.0 else 0.0
 
@@ -61,7 +62,7 @@ def _round(counts: Ints, rows: Ints, change: Floats, bounds: Ints, sums: Floats,
                 running, given, agents = reached, owed, int(shares[other, _AGENTS])
                 reached += shares[other, _NET] - excess * shares[other, _GROSS]
                 later -= agents
-                wanted = int(np.floor(reached)) if other + 1 < ranks else 0
+                wanted = int(np.floor(reached)) if other < last else 0
                 owed = min(max(wanted, given - agents), later)
             left = int(shares[rank, _AGENTS]) + owed - given
 

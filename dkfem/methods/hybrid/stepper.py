@@ -72,7 +72,8 @@ class Hybrid:
         generators = [generator(self._seed, run, -1, 0) for run in runs]
         for species, start in enumerate(self._model.starts):
             shares = start.shares[self._partition.order]
-            support = np.flatnonzero(shares)
+            # The draw leaves its rounding errors to the last node, so that is the likeliest.
+            support = np.argsort(shares, kind="stable")[np.count_nonzero(shares == 0) :]
             for counts, rng in zip(self._counts[:, species], generators, strict=True):
                 if start.fixed:
                     counts[:] = np.rint(start.count * shares)

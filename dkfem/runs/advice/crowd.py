@@ -20,7 +20,9 @@ class Crowd:
         self.model, self.domain = model, model.domain
         self.dt, self.span = time.dt, time.dt * time.steps
         self.diffusion = np.asarray(model.sigmas) ** 2 / 2
-        self._start = time.times[0]
+        self._moments = np.linspace(
+            time.times[0], time.times[-2], 5 if model.changes_in_time else 1
+        )
         self._settled: dict[int, Floats] = {}
 
         measure = self.domain.node_measure
@@ -35,8 +37,8 @@ class Crowd:
             self.agents += measure
 
     def potential(self, species: int) -> Floats:
-        """V at the start."""
-        return self.model.potential_at(species, self._start)
+        """V when its range is widest, of a few moments in the run."""
+        return max((self.model.potential_at(species, t) for t in self._moments), key=np.ptp)
 
     def begins(self, species: int) -> Floats:
         """Where a type starts, or else where the others do."""

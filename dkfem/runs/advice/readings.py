@@ -109,7 +109,7 @@ def _pairs(crowd: Crowd, forecast: Forecast) -> Iterator[Reading]:
     pair, d = crowd.model.pair, crowd.domain.dimension
     if pair is None:
         return
-    edges = np.linspace(0, pair.cutoff, 257)
+    edges = np.linspace(0, pair.cutoff, 4097)
     r = (edges[1:] + edges[:-1]) / 2
     energy = forecast.density * pair.energy(r) * np.diff(edges**d) * ball_measure(d, 1)
     strength = np.abs(energy).sum()

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 import shapely
+from mpi4py import MPI
+from spreading import meshed_cube
 from stepping import assert_mean, cube, diffusing, equilibrium_counts, final, history
 
 from dkfem import Domain, Model, PairPotential, Species, Time
+from dkfem.methods.hybrid import Hybrid
 
 DISC = Domain.from_outline(shapely.Point(0, 0).buffer(6), 1.0)
 
@@ -59,6 +62,16 @@ def test_free_mean_squared_displacement_on_a_skewed_mesh(dimension, count):
     assert_mean(counts @ points**2 / count, 2.0, bias=0.05 if dimension == 3 else 0.02)
 
 
+@pytest.mark.parametrize("count", [3000, 10**9])
+@pytest.mark.parametrize(("dimension", "cells", "tolerance"), [(2, 30, 0.02), (3, 15, 0.05)])
+def test_free_mean_squared_displacement_on_a_graded_gmsh_mesh(dimension, cells, tolerance, count):
+    domain, variance = meshed_cube(dimension, 1 / cells, grading=1.0), 0.13**2
+    origin = domain.points[np.argmin(np.linalg.norm(domain.points - 0.5, axis=1))]
+    model = diffusing(domain, Species(count, near=origin), variance / 8, 4)
+    counts = final(model, 60 if count < 10**4 else 3)[:, 0]
+    assert_mean(counts @ (domain.points - origin) ** 2 / count, variance, bias=tolerance)
+
+
 def test_each_type_follows_its_own_latest_landscape():
     domain = cube(1, 20)
     x = domain.points[:, 0]
@@ -108,3 +121,30 @@ def test_a_weak_pair_potential_gives_the_linear_response(count, strength):
     modes = np.array([counts[0, 0] @ waves for counts in history(model)][300:])
     predicted = 1 / (1 + strength * np.exp(-((k * width) ** 2) / 2))
     assert_mean(modes.var(axis=0) / (count / 2) / predicted, 1.0, bias=0.02)
+
+
+def test_a_strongly_graded_mesh_keeps_the_variance_of_a_dense_crowd():
+    grid = cube(2, 40, 2.0)
+    domain = Domain(15 * (grid.points - 1) * (0.03 + np.abs(grid.points - 1)), grid.cells)
+    ratio = variance_over_mean(domain, 1e10, 0.3, 8, 60)
+    finest = domain.node_measure < np.quantile(domain.node_measure, 0.05)
+    assert ratio[finest].mean() == pytest.approx(1, abs=0.05)
+
+
+def test_an_edge_of_next_to_no_length_neither_stalls_nor_slows_agents():
+    x = np.insert(np.arange(101.0), 51, 50 + 1e-7)
+    domain = Domain(x[:, None], np.column_stack([np.arange(101), np.arange(1, 102)]))
+    counts = final(diffusing(domain, Species(20, near=[50]), 0.5, 20), 500)[:, 0]
+    assert_mean(counts @ (x - 50) ** 2 / 20, 20.0)
+
+
+def test_a_restart_is_exact_while_the_landscape_steepens():
+    model = diffusing(cube(2, 40, 40.0), Species(10**9), 0.2, 12, potential="2*t*x")
+    first, second = (Hybrid(model, 1, MPI.COMM_SELF) for _ in range(2))
+    first.start([0])
+    for index in range(10):
+        first.step(index)
+    second.restore([0], first.state())
+    for stepper in (first, second):
+        stepper.step(10)
+    np.testing.assert_array_equal(first.counts(), second.counts())

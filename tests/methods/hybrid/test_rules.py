@@ -121,3 +121,20 @@ def test_a_run_does_not_depend_on_its_batch(seed):
     together = final(model, 4)
     np.testing.assert_array_equal(final(model, [2]), together[2:3])
     assert (together[0] != together[1]).any()
+
+
+@pytest.mark.parametrize("times", [2, 3])
+@pytest.mark.parametrize("radius", [0.03, 0.3])
+def test_scarce_triggers_of_one_type_count_as_in_the_rate_equation(times, radius):
+    """For agents placed at random, distinct tuples have the mean that `pde` uses."""
+    rule = Rule(f"a + {times} b -> c + {times} b", 1e-6, radius)
+    b = 150 if radius < 0.1 else 8
+    model = reacting(cube(2, 16), [rule], 1, 1, a=10**12, b=b, c=0)
+    distinct = np.prod(1 - np.arange(times) / b)
+    expected = distinct * final(model, method="pde")[0, 2].sum()
+    assert_mean(final(model, 3000)[:, 2].sum(axis=1), expected)
+
+
+def test_a_scarce_partner_is_always_taken():
+    model = reacting(cube(1, 1), [Rule("a + b -> 0", 50, radius=2)], 1, 1, a=400, b=1)
+    assert (final(model, 100).sum(axis=2) == [399, 0]).all()
