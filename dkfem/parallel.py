@@ -141,10 +141,12 @@ def _end(error: BaseException) -> NoReturn:
         print(message, file=sys.stderr, flush=True)
         announce(_TOLD)
     if len(heard[_FAILED]) < len(others):
-        # The rest may be waiting for this rank. Leaving without MPI_Finalize makes the launcher
-        # end them, once it has had a moment to pass on the message.
+        # The rest may be waiting for this rank, and only the launcher can end them. Told this
+        # way it reports our status, not the signal that it ends them with. It gets a moment to
+        # pass on the message, and MPI's own line is left out.
         time.sleep(0.2)
-        os._exit(status)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        world.Abort(status)
     raise SystemExit(status)
 
 
