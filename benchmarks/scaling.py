@@ -80,12 +80,12 @@ def _overhead(one: Answer, two: Answer) -> float:
 
 def ensemble() -> Iterator[Row]:
     """Whole runs spread over two ranks."""
-    case = sheep_case(DENSE) | {"steps": 100, "runs": 32}
+    case = sheep_case(DENSE) | {"steps": 250, "runs": 32}
     one, two = _one_and_two(case, rounds=3, tolerance=0)
     yield Row(
         "Ensemble: speed-up on two ranks",
         one["seconds"] / two["seconds"],
-        f"{duration(one['seconds'])} and {duration(two['seconds'])} for 32 runs of 100 steps",
+        f"{duration(one['seconds'])} and {duration(two['seconds'])} for 32 runs of 250 steps",
         least=1.8,
     )
     work = one["seconds"] * (10_000 / case["runs"]) * (1000 / case["steps"])

@@ -9,9 +9,10 @@ matrix that moves the dense agents, so the mean cannot tell where the two kinds 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from dkfem.arrays import Floats, Ints, signed
-from dkfem.fem.hopping import Graph, Hopping
+from dkfem.fem.hopping import Hopping
 from dkfem.fem.kernel_blocks import occupied
 from dkfem.fem.partition import Partition
 from dkfem.jit import inline, kernel
@@ -21,6 +22,7 @@ from dkfem.random import State, binomial, bits
 _ONE_BY_ONE = 48  # agents up to which deciding each is quicker than a binomial
 _CROWD = 100  # and the same for choosing their directions
 _WALKERS = 2048
+_SHORT_INTERVAL = 600  # nodes
 _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 _FIRST, _DEGREE, _LEAVE, _GO_ON = range(4)
 _KEEP, _OWN, _ALIAS = range(3)
@@ -40,19 +42,19 @@ def _threshold(probability: float) -> int:
 
 
 @kernel
-def _fill_tables(graph: Graph, tables: _Tables) -> None:
+def _fill_tables(pointers: Ints, neighbours: Ints, tables: _Tables) -> None:
     nodes, slots, hops, total, theta = tables
     height = np.empty(len(nodes))
     for i in range(len(nodes)):
-        first, z = signed(graph.pointers[i]), total[i]
-        degree = signed(graph.pointers[i + 1]) - first
+        first, z = signed(pointers[i]), total[i]
+        degree = signed(pointers[i + 1]) - first
         nodes[i, _FIRST], nodes[i, _DEGREE] = first, degree
         nodes[i, _LEAVE] = _threshold(z / (1.0 + theta[i] * z))
         nodes[i, _GO_ON] = _threshold(theta[i] * z / (1.0 + theta[i] * z))
         for k in range(degree):
             height[k] = hops[first + k] / z * degree if z > 0.0 else 1.0
             slots[first + k, _KEEP] = 2**32 - 1
-            slots[first + k, _OWN] = slots[first + k, _ALIAS] = graph.neighbours[first + k]
+            slots[first + k, _OWN] = slots[first + k, _ALIAS] = neighbours[first + k]
         tall = 0
         for scanned in range(degree):
             short = scanned
@@ -62,7 +64,7 @@ def _fill_tables(graph: Graph, tables: _Tables) -> None:
                 if tall == degree:
                     break
                 slots[first + short, _KEEP] = _threshold(height[short])
-                slots[first + short, _ALIAS] = graph.neighbours[first + tall]
+                slots[first + short, _ALIAS] = neighbours[first + tall]
                 height[tall] -= 1.0 - height[short]
                 height[short] = -1.0
                 short = tall
@@ -135,11 +137,12 @@ def _move(
         count, queued = np.uint64(0), 0
         for k in range(found):
             i, before = listed[k], count
+            leave = nodes[i, _LEAVE]
             if held[k] <= _ONE_BY_ONE:
                 for _agent in range(held[k]):
                     s, b = bits(s)
                     walkers[count] = i
-                    count += np.uint64((b >> _HALF) < nodes[i, _LEAVE])
+                    count += np.uint64((b >> _HALF) < leave)
                 n[i] -= signed(count - before)
             else:
                 s, leaving = binomial(s, held[k], total[i] / (1.0 + theta[i] * total[i]))
@@ -154,22 +157,46 @@ def _move(
         states[rows[row, 0]] = s
 
 
-class SparseStep:
-    """Moves every agent that is left in `counts`."""
+def _new_tables(
+    pointers: Ints, neighbours: Ints, hops: Floats, total: Floats, theta: Floats
+) -> _Tables:
+    nodes, slots = np.zeros((len(total), 4), np.uint32), np.zeros((len(hops), 3), np.uint32)
+    tables = _Tables(nodes, slots, hops, total, theta)
+    _fill_tables(pointers, neighbours, tables)
+    return tables
 
-    def __init__(self, hopping: Hopping, partition: Partition, loners: Loners | None) -> None:
+
+def _folded(hopping: Hopping) -> _Tables:
+    """The whole walk as a single hop, which is quicker where it can end at only a few nodes."""
+    graph, size = hopping.graph, len(hopping.total)
+    generator = np.diag(-hopping.total)
+    generator[graph.neighbours, graph.origins] = hopping.hops
+    law = np.linalg.solve(np.eye(size) - generator * hopping.theta, generator).T
+    jumps = scipy.sparse.csr_array(np.where(law > 1e-13, law, 0.0))
+    pattern = jumps.indptr.astype(np.uint32), jumps.indices.astype(np.uint32)
+    return _new_tables(*pattern, jumps.data, jumps.sum(axis=1), np.zeros(size))
+
+
+class SparseStep:
+    """Moves every agent that is left in `counts`. With `fixed`, the hop rates never change."""
+
+    def __init__(
+        self, hopping: Hopping, partition: Partition, loners: Loners | None, fixed: bool
+    ) -> None:
         self._hopping, self._partition, self._loners = hopping, partition, loners
-        nodes = np.zeros((partition.size, 4), np.uint32)
-        slots = np.zeros((len(hopping.hops), 3), np.uint32)
-        self._tables = _Tables(nodes, slots, hopping.hops, hopping.total, hopping.theta)
+        self._pattern = hopping.graph.pointers, hopping.graph.neighbours
+        if fixed and partition.size <= _SHORT_INTERVAL and len(hopping.hops) <= 2 * partition.size:
+            self._tables = _folded(hopping)
+        else:
+            self._tables = _new_tables(*self._pattern, hopping.hops, hopping.total, hopping.theta)
         self._work = np.zeros((2, partition.size), np.int64)
-        self._version = 0
+        self._version = hopping.version
 
     def move(self, counts: Ints, rows: Ints, states: Ints) -> None:
         """Move the agents of the (run, species) `rows`. They may walk to any other rank."""
         partition = self._partition
         if self._version != self._hopping.version:
-            _fill_tables(self._hopping.graph, self._tables)
+            _fill_tables(*self._pattern, self._tables)
             self._version = self._hopping.version
         if partition.split:
             counts[..., : partition.lo] = counts[..., partition.hi :] = 0

@@ -20,7 +20,7 @@ from dkfem.random import generator, stream
 
 # The solve is for the increment, so this is an error relative to one step's change and noise.
 _TOLERANCE = 1e-3
-_BATCH_ENTRIES = 60_000  # counts in a batch that still stays in the cache
+_BATCH_ENTRIES = 40_000  # counts in a batch that still stays in the cache
 
 
 @kernel
@@ -49,10 +49,11 @@ class Hybrid:
         self.substeps = self._transport.substeps
         self._rounding = Rounding(model.domain, partition)
         loners = Loners(model.domain, model.pair, partition) if model.pair else None
+        fixed = model.pair is None and not model.changes_in_time
         self._motion = {
             group: (
                 DenseStep(group.hopping, partition, self._transport.halo),
-                SparseStep(group.hopping, partition, loners),
+                SparseStep(group.hopping, partition, loners, fixed),
             )
             for group in self._transport.groups
         }
