@@ -36,11 +36,14 @@ def steps(case: Answer) -> Trial:
 def runs(case: Answer) -> Trial:
     """Whole calls of `simulate`."""
     model = adoption(case)
-    end = case["steps"] * case["dt"]
+    end, comm = case["steps"] * case["dt"], MPI.COMM_SELF if case.get("apart") else WORLD
 
     def trial() -> Answer:
         started = time.perf_counter()
-        result = dkfem.simulate(model, end=end, save_every=end, runs=case["runs"], seed=1)
+        result = dkfem.simulate(
+            model, end=end, save_every=end, runs=case["runs"], seed=1, comm=comm
+        )
+        WORLD.Barrier()
         return {
             "seconds": time.perf_counter() - started,
             "totals": result.dataset["totals"].values[-1, -1].tolist(),
