@@ -1,5 +1,6 @@
 """Write files whole or not at all, and read result files back."""
 
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -33,7 +34,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise DkfemError(
             f"Cannot write '{path}': {error.strerror or error}. "
-            "Choose a file in a folder that you may write to and that has room."
+            "Make room on the disk, or choose a folder that you may write to."
         ) from error
     finally:
         with suppress(OSError):
@@ -45,9 +46,10 @@ def write_dataset(dataset: "xr.Dataset", path: PathLike) -> None:
     packed = ["arrival_histogram"] + ["density_std"] * (dataset.sizes.get("run") == 1)
     encoding = {name: {"zlib": True, "complevel": 1} for name in packed if name in dataset}
     # HDF5 cannot recover from a full disk, so it writes to memory and Python writes the file.
-    content = dataset.to_netcdf(engine="h5netcdf", encoding=encoding)
+    content = io.BytesIO()
+    dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
-        scratch.write_bytes(content)
+        scratch.write_bytes(content.getvalue())  # a view, kept by an error, would crash Python
 
 
 def read_result(path: PathLike) -> "xr.Dataset":

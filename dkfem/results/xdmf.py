@@ -70,5 +70,5 @@ def write_xdmf(dataset: "Dataset", path: PathLike) -> None:
                     _refer(field, heavy.name, key, values)
     indent(root)
     with replacing(path) as light_scratch, replacing(heavy) as heavy_scratch:
-        heavy_scratch.write_bytes(content.getbuffer())
+        heavy_scratch.write_bytes(content.getvalue())
         ElementTree(root).write(light_scratch, encoding="utf-8", xml_declaration=True)

@@ -1,6 +1,7 @@
 """The command as a process of its own: under mpirun, signalled and killed."""
 
 import signal
+import sys
 
 from jobs import DKFEM, MODEL, assert_same_data, model_file, start, wait_for
 from support import mpirun
@@ -20,6 +21,23 @@ def test_petsc_options_reach_the_solver(tmp_path):
     done = mpirun(2, *DKFEM, *run)
     assert (done.returncode, done.stderr.count("error:")) == (2, 1)
     assert "converge" in done.stderr and "Traceback" not in done.stderr
+
+
+FULL_DISK = """
+import resource, sys
+from dkfem.cli import main
+
+run = ["run", sys.argv[1], "--quiet", "--no-pictures", "--out"]
+main([*run, "roomy"])  # so that the caches are written
+resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
+sys.exit(main([*run, "full"]))
+"""
+
+
+def test_a_disk_too_full_for_the_result_ends_with_one_message(tmp_path):
+    done = mpirun(1, sys.executable, "-c", FULL_DISK, model_file(tmp_path), cwd=tmp_path)
+    (message,) = done.stderr.splitlines()
+    assert done.returncode == 2 and "result.nc" in message and "Make room" in message
 
 
 def test_a_job_survives_sigkill_and_sigterm(tmp_path):
