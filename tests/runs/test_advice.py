@@ -57,6 +57,7 @@ CASES = {
     "drifts with sigma = 0": (lambda: line(sigma=0, potential="x"), "hybrid"),
     "for the start": (lambda: line(1, sigma=0.1, a=Species(9, near=(5.2,))), "hybrid"),
     "too long for the potential": (lambda: line(0.1, 0.5, potential="(x-12)^2/2"), "particles"),
+    "very slow": (lambda: line(sigma=1000), "hybrid particles"),
     "too coarse for the pair": (lambda: line(1.5, pair=PULL), "hybrid"),
     "too long for the pair force": (lambda: line(dt=0.25, pair=PULL), "hybrid particles"),
 }

@@ -1,6 +1,7 @@
 """The limit of each reading, the methods that it bears on, and what to tell the user.
 
-The limits are where `validation/thresholds.py` finds errors of 3–5%.
+The limits are where `validation/thresholds.py` finds errors of 3–5%. That of the stride is
+where a run gets so slow that it seems to hang.
 """
 
 import math
@@ -108,6 +109,13 @@ LIMITS = {
         "potential's range, is about {value}",
         _STEP,
         0.5,
+    ),
+    "stride": Limit(
+        100,
+        (*_HOPPING, "particles"),
+        "The run will be very slow: the cells that an agent of type '{subject}' crosses in one "
+        "step number about {value}",
+        "Check the units of sigma, the step and the mesh size, or use a coarser mesh.",
     ),
 }
 

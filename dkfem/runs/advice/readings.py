@@ -105,6 +105,11 @@ def _starts(crowd: Crowd) -> Iterator[Reading]:
                 yield Reading("start", crowd.size / width, model.names[s], crowd.size)
 
 
+def _strides(crowd: Crowd) -> Iterator[Reading]:
+    for name, sigma in zip(crowd.model.names, crowd.model.sigmas, strict=True):
+        yield Reading("stride", sigma * math.sqrt(crowd.dt) / crowd.domain.size, name, crowd.dt)
+
+
 def _pairs(crowd: Crowd, forecast: Forecast) -> Iterator[Reading]:
     pair, d = crowd.model.pair, crowd.domain.dimension
     if pair is None:
@@ -133,6 +138,7 @@ def worst_readings(model: Model) -> dict[str, Reading]:
             *_depletions(crowd, forecast),
             *_landscapes(crowd),
             *_starts(crowd),
+            *_strides(crowd),
             *_pairs(crowd, forecast),
         ]
     known = (reading for reading in readings if math.isfinite(reading.value))
