@@ -57,6 +57,13 @@ def test_a_plane_must_cut_the_body():
         result_of(model, front(model, [0.05])).plot_arrival(plane=("z", 2))
 
 
+@pytest.mark.parametrize(("speeds", "partial"), [([0.5, 0.01], True), ([0.5, 0.4], False)])
+def test_the_title_says_when_a_mean_leaves_out_runs(speeds, partial):
+    model = still_model(SQUARE)
+    axes = result_of(model, front(model, speeds)).plot_arrival().axes[0]
+    assert ("never arrive" in axes.get_title("left")) == partial
+
+
 def test_agents_are_drawn_as_dots():
     model = still_model(SQUARE)
     recorder, statistics = Recorder(model, np.arange(121), [0]), Statistics(model)

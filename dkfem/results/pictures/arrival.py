@@ -95,6 +95,9 @@ def plot_arrival(
             figure.legend(handles=[key], fontsize=SMALL, frameon=False, loc="outside lower right")
     if quantity == "arrival":
         label_times(scale, dataset, "arrival time")
+        reached = nodal_field(dataset, "arrival_reached", species)
+        if np.any((reached > 0) & (reached < 1)):
+            title += "\nleaving out, at each point, the runs that never arrive"
     elif quantity == "arrival_std":
         scale.set_label_text(literal(with_unit("standard deviation", duration_unit(dataset))))
     else:
