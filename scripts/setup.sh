@@ -30,8 +30,10 @@ fi
 mkdir -p "$state"
 pwd -P >"$state/folder"
 
+# Without "compat", a script beside a checkout named dkfem would import that folder, not the package.
 install_with() {
-    "$@" -r requirements.txt && "$@" --no-deps --no-build-isolation --editable .
+    "$@" -r requirements.txt &&
+        "$@" --no-deps --no-build-isolation --config-settings editable_mode=compat --editable .
 }
 
 if [ "$(recorded packages)" != "$wanted" ]; then
