@@ -15,13 +15,13 @@ class Share:
     runs: range
 
 
-def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     """An argument as an int, or an error that names it."""
     if isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0:
         number = int(value)  # type: ignore[call-overload]
-        if least <= number <= most:
+        if least <= number < 2**63:
             return number
-    raise DkfemError(f"{name} is {value!r}. Give a whole number from {least} to {most}.")
+    raise DkfemError(f"{name} is {value!r}. Give a whole number from {least} up, below 2^63.")
 
 
 def ranks_per_run(split: int | None, ranks: int, tasks: int, cells: int, splits: bool) -> int:
