@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -27,7 +28,9 @@ def _stamp(path: Path) -> str:
 
 
 def _compiled[F: Callable[..., Any]](function: F, **options: Any) -> F:
-    compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
+    compiled = numba.njit(**_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # with no folder to write to, each process compiles for itself
+        compiled.enable_caching()
     # numba looks only at the function's own file, and would keep the old code of its callees.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:

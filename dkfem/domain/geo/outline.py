@@ -101,10 +101,10 @@ def _reshaped(land: Land, options: Options, sizes: Sizes, place: Place, notes: l
         land = reshape.smoothed(rough, radius, bridges)
         land, cut_off = reshape.without_islands(land, options.islands)
         dropped = np.r_[dropped, cut_off]
+        parts = f", and the number of parts from {len(rough.geoms)} to {len(land.geoms)}"
         notes.append(
             f"Smoothed away land and water narrower than {2 * radius:.3g}: the area changed by "
-            f"{land.area / rough.area - 1:+.2%}, and {len(rough.geoms)} part(s) became "
-            f"{len(land.geoms)}."
+            f"{land.area / rough.area - 1:+.2%}{parts * (len(rough.geoms) != len(land.geoms))}."
         )
     if len(dropped):
         share = dropped.sum() / (dropped.sum() + land.area)
