@@ -84,22 +84,23 @@ def _overhead(one: Answer, two: Answer) -> float:
 
 def ensemble() -> Iterator[Row]:
     """Whole runs spread over two ranks."""
-    case = sheep_case(DENSE) | {"steps": 150, "runs": 16}
-    halves = case | {"runs": 8, "apart": True}  # two jobs that share only the machine
+    case = sheep_case(DENSE) | {"steps": 150, "runs": 32}
+    halves = case | {"runs": 16, "apart": True}  # two jobs that share only the machine
     _need_two_cores()
     with worker(case) as first, worker(case, ranks=2) as second, worker(halves, ranks=2) as third:
-        one, two, apart = race({1: first, 2: second, "apart": third}, 8).values()
+        one, two, apart = race({1: first, 2: second, "apart": third}, 5).values()
     _check_growth(case, two, one, 0)
     yield Row(
         "Ensemble: speed-up on two ranks",
         one["seconds"] / two["seconds"],
-        f"{duration(one['seconds'])} and {duration(two['seconds'])} for 16 runs of 150 steps; "
+        f"{duration(one['seconds'])} and {duration(two['seconds'])} for 32 runs of 150 steps; "
         f"two separate jobs reach {one['seconds'] / apart['seconds']:.2f}×",
         least=1.8,
     )
     scale = (10_000 / case["runs"]) * (1000 / case["steps"])
     work, merge = scale * one["seconds"], max(two["seconds"] - apart["seconds"], 0.0)
-    seconds = scale * 2 * min(apart["seconds"], two["seconds"]) / 256 + 255 * merge
+    shared = max(2 * min(apart["seconds"], two["seconds"]), one["seconds"])
+    seconds = scale * shared / 256 + 255 * merge
     yield Row(
         "*Estimate*: 10,000 runs of 1000 steps, speed-up on 256 ranks",
         work / seconds,
