@@ -22,10 +22,13 @@ dependencies:
   - pillow>=10
   - pyogrio>=0.10
   - pyproj>=3.7
+  - python-calamine>=0.3
   - rasterio>=1.4
   - scipy>=1.14
   - shapely>=2.1
   - threadpoolctl>=3.5
   - xarray>=2025.1
   - pip
+  - hypothesis
+  - openpyxl
   - pytest

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dkfem.arrays import Floats, Ints
-from dkfem.domain.geo.files import OUTLINE_SUFFIXES, RASTER_SUFFIXES
+from dkfem.domain.geo.files import OUTLINE_SUFFIXES
 from dkfem.domain.geo.indicator import indicator
 from dkfem.domain.geo.options import OUTLINE_OPTIONS, parse_options
 from dkfem.domain.geo.projection import parse_crs, project, unproject
-from dkfem.domain.geo.raster import RASTER_OPTIONS, sample_raster
+from dkfem.domain.geo.raster import RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
 from dkfem.errors import blaming
 
 __all__ = [

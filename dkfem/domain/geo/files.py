@@ -8,7 +8,6 @@ from pathlib import Path
 from dkfem.errors import DkfemError
 
 OUTLINE_SUFFIXES = (".geojson", ".json", ".shp", ".zip", ".gpkg")
-RASTER_SUFFIXES = (".tif", ".tiff", ".geotiff", ".nc", ".nc4", ".netcdf", ".cdf")
 
 
 def first_bytes(path: str | Path) -> bytes:

@@ -14,6 +14,7 @@ from dkfem.domain.geo.grids import Grid, open_grid
 from dkfem.domain.geo.projection import LONLAT, read_crs, transform
 from dkfem.errors import DkfemError, blaming, warn
 
+RASTER_SUFFIXES = (".tif", ".tiff", ".geotiff", ".nc", ".nc4", ".netcdf", ".cdf")
 RASTER_OPTIONS = ("variable", "band", "nodata", "fill")
 
 _ACROSS = 12  # blocks of pixels across a cell that are enough to average over it
