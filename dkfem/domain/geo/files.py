@@ -6,8 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dkfem.errors import DkfemError
+from dkfem.text import stamp
 
-OUTLINE_SUFFIXES = (".geojson", ".json", ".shp", ".zip", ".gpkg")
+JSON_SUFFIXES = (".geojson", ".json", ".topojson", ".geojsonl", ".geojsons")
+OUTLINE_SUFFIXES = (*JSON_SUFFIXES, ".shp", ".zip", ".gpkg", ".kml", ".kmz")
+EXPORT = "Export it again as GeoJSON, a Shapefile or a GeoPackage."
 
 
 def first_bytes(path: str | Path) -> bytes:
@@ -20,6 +23,7 @@ def first_bytes(path: str | Path) -> bytes:
                 if remote
                 else "there is no such file. Check the name and the folder."
             )
+        stamp(path)
         with open(path, "rb") as file:
             return file.read(16)
     except OSError as error:
@@ -40,5 +44,6 @@ def plainly_named(path: Path, suffix: str, companions: tuple[str, ...] = ()) -> 
         link.symlink_to(path.resolve())
         for beside in sorted(path.parent.iterdir(), key=lambda p: not p.name.startswith(path.stem)):
             if ending := endings.pop(beside.name.lower(), None):
+                stamp(beside)
                 Path(folder, "map" + ending).symlink_to(beside.resolve())
         yield link

@@ -4,8 +4,8 @@ import numpy as np
 import shapely
 
 from dkfem.arrays import Array, Floats
+from dkfem.domain.geo.layers import polygons_in
 from dkfem.domain.geo.projection import LONLAT, equal_area, transform
-from dkfem.domain.geo.read_outline import polygons_in
 from dkfem.errors import DkfemError
 
 _STRAIGHT = 0.1  # degrees: an edge this short is as good as straight after projecting

@@ -36,6 +36,11 @@ def parse_crs(crs: Any) -> tuple[str, str | None]:
     return system.to_wkt(), _UNITS.get(system.axis_info[0].unit_conversion_factor)
 
 
+def could_be_degrees(points: Floats) -> bool:
+    """Whether points (k, 2) lie in the range of longitude and latitude."""
+    return not (np.abs(points) > (361, 90.001)).any()
+
+
 def equal_area(longitude: float, latitude: float) -> str:
     """Lambert's azimuthal equal-area projection about a point, in km."""
     centre = f"+lon_0={(longitude + 180) % 360 - 180:.2f} +lat_0={latitude:.2f}"

@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 
 from dkfem.arrays import Floats
-from dkfem.domain.geo.read_outline import polygons_in
+from dkfem.domain.geo.layers import polygons_in
 from dkfem.domain.geo.rings import Rings
 from dkfem.errors import DkfemError
 
