@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from dkfem.results import Result
     from dkfem.runs import compare, simulate, sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 hdf5.load()
+launcher.hide_pmix()
 
 __all__ = [
     "DkfemError",

@@ -1,9 +1,22 @@
-"""Titled rows of keys and texts, at the prompt and in a notebook."""
+"""Text for the prompt and for notebooks."""
 
+import os
+import sys
 from collections.abc import Sequence
 from html import escape
+from typing import TextIO
 
 type Rows = Sequence[tuple[str, str]]
+
+
+def say(text: str, file: TextIO | None = None, end: str = "\n") -> None:
+    """Print at once. If nothing reads the output any more, the work goes on without it."""
+    stream = file or sys.stdout
+    try:
+        print(text, file=stream, end=end, flush=True)
+    except OSError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def as_text(title: str, rows: Rows) -> str:

@@ -3,7 +3,7 @@
 import difflib
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -30,7 +30,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(word.casefold(), names, n=1)
     if close:
         return f"Did you mean '{names[close[0]]}'?"
-    return f"Choose from: {', '.join(names.values())}." if names else "There are none."
+    return f"Choose from: {some_of(list(names.values()), 40)}." if names else "There are none."
+
+
+def some_of(texts: Sequence[str], most: int) -> str:
+    """A list for a message, cut short if it is long."""
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")
 
 
 def show_point(point: Iterable[float]) -> str:

@@ -5,12 +5,15 @@ the same folder.
 """
 
 import os
+import site
 import sys
+import sysconfig
 import time
 from collections.abc import Mapping
 from pathlib import Path
 
 from dkfem.errors import DkfemError
+from dkfem.surroundings import load_mpi
 
 _OPEN_MPI = "Open MPI's mpirun"
 # Where each launcher states how many copies it started. Slurm is last, since an mpirun may run
@@ -22,6 +25,22 @@ _SIZES = {
 }
 
 
+_PMIX_RANK = os.environ.get("PMIX_RANK", "")
+
+
+def hide_pmix() -> None:
+    """Keep a PMIx launcher, such as many an srun, from an MPICH that would abort at the sight.
+
+    One task then runs by itself, and `check` refuses several.
+    """
+    variables = [name for name in os.environ if name.startswith("PMIX_")]
+    for root in (sysconfig.get_path("data"), site.getuserbase()) if variables else ():
+        libraries = Path(root, "lib")
+        if (libraries / "libmpi.so.12").exists() and not any(libraries.glob("libpmix*")):
+            for name in variables:
+                os.environ.pop(name, None)
+
+
 def _started(environment: Mapping[str, str]) -> tuple[str, int]:
     """The launcher, and how many copies of this program it says it started."""
     for variable, launcher in _SIZES.items():
@@ -29,7 +48,13 @@ def _started(environment: Mapping[str, str]) -> tuple[str, int]:
         in_shell = launcher == "srun" and "SLURM_PTY_PORT" in environment
         if environment.get(variable, "").isdecimal() and not in_shell:
             return launcher, int(environment[variable])
-    return "", 1
+    # PMIx tells a copy only its own rank.
+    return "A PMIx launcher", int(_PMIX_RANK) + 1 if _PMIX_RANK.isdecimal() else 1
+
+
+def is_alone() -> bool:
+    """Whether the launcher, if there is one, started a single copy."""
+    return _started(os.environ)[1] == 1
 
 
 def rank() -> int:
@@ -55,8 +80,7 @@ def _joined(launcher: str) -> tuple[str, bool]:
     # MPICH aborts if it starts under Open MPI's launcher, so look at the library first.
     if launcher == _OPEN_MPI and "mpi4py.MPI" not in sys.modules:
         mpi4py.rc(initialize=False, finalize=True)
-    from mpi4py import MPI
-
+    MPI = load_mpi()
     library = MPI.get_vendor()[0]
     if not MPI.Is_initialized():
         if launcher == _OPEN_MPI and library != "Open MPI":
@@ -72,13 +96,15 @@ def check() -> None:
     """
     launcher, copies = _started(os.environ)
     if copies == 1 or os.environ.get("DKFEM_INDEPENDENT_COPIES") == "1":
+        load_mpi()
         return
     library, joined = _joined(launcher)
     if not joined:
+        slurm = " Or give srun --mpi=pmi2." * (launcher == "srun" and library == "MPICH")
         raise DkfemError(
             f"{launcher} started {copies} copies, but mpi4py's library ({library}) cannot join "
-            f"them, so each would do the whole job and write the same files. {remedy()} "
-            "If the copies are meant to work apart, set DKFEM_INDEPENDENT_COPIES=1."
+            f"them, so each would do the whole job and write the same files. {remedy()}"
+            f"{slurm} If the copies are meant to work apart, set DKFEM_INDEPENDENT_COPIES=1."
         )
 
 

@@ -1,19 +1,23 @@
 """Errors and warnings under MPI: every rank ends, and the user reads each message once."""
 
 import os
+import signal
 import sys
+import threading
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import TracebackType
+from types import FrameType, TracebackType
 from typing import Any, NoReturn
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
+from dkfem.display import say
 from dkfem.errors import DkfemError, DkfemWarning
+from dkfem.limits import out_of_memory
 
 GRACE = 5.0  # seconds for which a rank that has failed waits to see whether the others do
 _FAILED, _TOLD = 32749, 32750  # tags on COMM_WORLD, sent only by a process that is ending
@@ -27,6 +31,22 @@ class Interrupted(KeyboardInterrupt):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+@contextmanager
+def on_signals(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    """Inside, Ctrl-C, SIGTERM and a hang-up go to `handler`. Under nohup a hang-up does not."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    previous = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, before in previous.items():
+            signal.signal(number, signal.SIG_DFL if before is None else before)
 
 
 def wait(request: MPI.Request, seconds: float = float("inf")) -> bool:
@@ -102,7 +122,7 @@ def _describe(error: BaseException) -> tuple[str, int]:
     if isinstance(error, DkfemError):
         return f"error: {error}", 2
     if isinstance(error, MemoryError):
-        return "error: The memory ran out. Use a coarser mesh, fewer snapshots or fewer runs.", 2
+        return f"error: {out_of_memory(error)}", 2
     if isinstance(error, Interrupted):
         return str(error), 128 + error.args[1]
     if isinstance(error, KeyboardInterrupt):
@@ -132,13 +152,13 @@ def _end(error: BaseException) -> NoReturn:
                     world.Recv(bytearray(), source.Get_source(), tag)
                     ranks.add(source.Get_source())
 
-    sys.stdout.flush()
+    say("", end="")
     announce(_FAILED)
     listen(GRACE, lambda: len(heard[_FAILED]) == len(others))
     if any(rank < world.rank for rank in heard[_FAILED]):
         listen(2 * GRACE, lambda: bool(heard[_TOLD]))
     if not heard[_TOLD]:
-        print(message, file=sys.stderr, flush=True)
+        say(message, sys.stderr)
         announce(_TOLD)
     if len(heard[_FAILED]) < len(others):
         # The rest may be waiting for this rank, and only the launcher can end them. Told this
@@ -165,7 +185,7 @@ def one_message() -> Iterator[None]:
     """Report as the `dkfem` command does. Wrap a script in it, or decorate its main function.
 
     Warnings print once, without a source line. A `DkfemError` on any rank prints once, without a
-    traceback, and ends all ranks with status 2.
+    traceback, and ends all ranks with status 2. A signal ends them with 128 plus its number.
     """
     previous = warnings.showwarning
 
@@ -173,14 +193,24 @@ def one_message() -> Iterator[None]:
         if MPI.COMM_WORLD.rank > 0:
             return
         if issubclass(category, DkfemWarning):
-            print(f"warning: {message}", file=sys.stderr, flush=True)
+            say(f"warning: {message}", sys.stderr)
         else:
             previous(message, category, *where, **more)
 
+    def stop(number: int, frame: FrameType | None) -> None:
+        # One signal can arrive twice, from the terminal or the scheduler and from the launcher.
+        if not stops or time.monotonic() > stops[-1][1] + 1:
+            stops.append((Interrupted("Interrupted.", number), time.monotonic()))
+            raise stops[-1][0]
+
+    stops: list[tuple[Interrupted, float]] = []
     warnings.showwarning = show
     try:
-        yield
-    except (Exception, KeyboardInterrupt) as error:
-        _end(error)
+        with on_signals(stop):
+            try:
+                yield
+            except (Exception, KeyboardInterrupt) as error:
+                # A library that is being loaded turns an interruption into an error of its own.
+                _end(stops[0][0] if stops else error)
     finally:
         warnings.showwarning = previous

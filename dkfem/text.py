@@ -4,6 +4,9 @@ import codecs
 import os
 import stat
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from dkfem.errors import DkfemError, suggest, warn
@@ -19,6 +22,20 @@ _MARKS = (
 _WINDOWS_1252 = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(128, 256)}
 
 
+_LISTENERS: ContextVar[tuple[set[str], ...]] = ContextVar("listeners", default=())
+
+
+@contextmanager
+def files_read() -> Iterator[set[str]]:
+    """Collect the paths of the files that are read inside, all of which pass through `stamp`."""
+    found: set[str] = set()
+    token = _LISTENERS.set((*_LISTENERS.get(), found))
+    try:
+        yield found
+    finally:
+        _LISTENERS.reset(token)
+
+
 def stamp(path: str | os.PathLike[str]) -> tuple[int, ...]:
     """Numbers that change when a file does. Anything but an ordinary file is an error."""
     path = Path(path)
@@ -30,6 +47,8 @@ def stamp(path: str | os.PathLike[str]) -> tuple[int, ...]:
         raise DkfemError(f"Cannot open {str(path)!r} ({error}). Check the path.") from None
     if not stat.S_ISREG(status.st_mode):
         raise DkfemError(f"{path} is a folder or a device. Give the name of a file.")
+    for found in _LISTENERS.get():
+        found.add(os.path.realpath(path))
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 

@@ -53,8 +53,11 @@ def _guarded(args: argparse.Namespace | DkfemError) -> int:
     """Run a command, or report a mistake in its arguments, with one message for all ranks."""
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
-    launcher.check_or_exit()  # before MPI starts, since under the wrong launcher it may abort
-    from dkfem.parallel import one_message
+    try:
+        launcher.check_or_exit()  # before MPI starts, since under the wrong launcher it may abort
+        from dkfem.parallel import one_message
+    except KeyboardInterrupt:
+        return 130
 
     with one_message():
         if isinstance(args, DkfemError):

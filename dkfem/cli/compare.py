@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from dkfem.cli import options
+from dkfem.display import say
 
 _PASSED_ON = (
     "methods", "runs", "seed", "species", "share", "mean_tolerance", "spread_tolerance",
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     if MPI.COMM_WORLD.rank > 0:
         return 0
     if args.quiet:
-        print("\n".join(f"{name}: {verdict}" for name, verdict in comparison.verdicts.items()))
+        say("\n".join(f"{name}: {verdict}" for name, verdict in comparison.verdicts.items()))
     else:
-        print(f"{comparison}\nThe report is in {Path(args.out) / 'comparison.html'}")
+        say(f"{comparison}\nThe report is in {Path(args.out) / 'comparison.html'}")
     return 0

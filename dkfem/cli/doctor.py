@@ -17,6 +17,7 @@ from importlib import metadata
 from pathlib import Path
 
 from dkfem import launcher
+from dkfem.display import say
 from dkfem.errors import DkfemError
 
 _SECONDS = 120
@@ -39,9 +40,16 @@ sys.exit("Cannot import " + ", ".join(broken) if broken else 0)
 _JOB_VARIABLE = re.compile(r"PMI_|PMIX_(?!MCA_)|OMPI_(COMM_|MCA_ess|MCA_orte)")
 
 
-def _output(command: list[str], remedy: str) -> str:
-    """What a command prints. If it fails, raise its last words with the remedy."""
-    environment = {key: value for key, value in os.environ.items() if not _JOB_VARIABLE.match(key)}
+def _output(command: list[str], remedy: str, kept: str = "$^") -> str:
+    """What a command prints. If it fails, raise its last words with the remedy.
+
+    Of a launcher's variables it sees only those that match `kept`.
+    """
+    environment = {
+        key: value
+        for key, value in os.environ.items()
+        if re.match(kept, key) or not _JOB_VARIABLE.match(key)
+    }
     try:
         done = subprocess.run(
             command,
@@ -129,6 +137,9 @@ def _mpirun() -> str:
     """The `mpirun` that the user's shell would find must join two ranks."""
     code = "from mpi4py import MPI; print(f'size={MPI.COMM_WORLD.size};')"
     _output(_python(code), _REINSTALL)
+    if launcher.is_alone() and "PMIX_NAMESPACE" in os.environ:
+        remedy = "mpi4py's library cannot start under this PMIx launcher. Give srun --mpi=pmi2."
+        _output(_python(code), remedy, kept="PMIX_")
     beside_python = shutil.which("mpirun", path=Path(sys.executable).parent)
     mpirun = shutil.which("mpirun") or beside_python
     if mpirun is None:
@@ -157,14 +168,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print one line for each check, and return the exit status."""
+    if not launcher.is_alone():
+        launcher.check_or_exit()
     if launcher.rank() != 0:
         return 0
     faults = 0
     for name, check in _CHECKS.items():
         try:
-            print(f"ok    {name:<10}{check()}", flush=True)
+            say(f"ok    {name:<10}{check()}")
         except DkfemError as error:
-            print(f"FAIL  {name:<10}{error}", flush=True)
+            say(f"FAIL  {name:<10}{error}")
             faults += 1
-    print(f"{faults} of {len(_CHECKS)} checks failed." if faults else "dkfem is ready.")
+    say(f"{faults} of {len(_CHECKS)} checks failed." if faults else "dkfem is ready.")
     return 1 if faults else 0

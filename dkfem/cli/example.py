@@ -1,9 +1,11 @@
 """`dkfem example`: copy an example model and its data into a folder."""
 
 import argparse
+import os
 import shlex
 from pathlib import Path
 
+from dkfem.display import say
 from dkfem.errors import DkfemError, suggest
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -39,7 +41,9 @@ def _copy(name: str, folder: Path) -> str:
     contents = {folder / source.name: source.read_bytes() for source in sources}
     try:
         for target, content in contents.items():
-            if target.exists() and target.read_bytes() != content:
+            if os.path.lexists(target) and not (
+                target.is_file() and target.read_bytes() == content
+            ):
                 raise DkfemError(
                     f"'{target}' exists and differs from the example's. "
                     "Move it away, or choose another folder."
@@ -63,5 +67,5 @@ def run(args: argparse.Namespace) -> int:
     from dkfem.parallel import on_root
 
     folder = Path(args.folder).expanduser()
-    on_root(MPI.COMM_WORLD, lambda: print(_copy(args.name, folder) if args.name else _listing()))
+    on_root(MPI.COMM_WORLD, lambda: say(_copy(args.name, folder) if args.name else _listing()))
     return 0

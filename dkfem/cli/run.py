@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dkfem.cli import options
+from dkfem.display import say
 
 if TYPE_CHECKING:
     from dkfem import Result
@@ -55,13 +56,13 @@ def run(args: argparse.Namespace) -> int:
         model = Model.from_file(args.model, {k: options.value(v) for k, v in texts.items()})
     if speaks:
         domain = model.domain
-        print(f"{args.model}: {len(domain.points)} nodes, {len(domain.cells)} cells")
+        say(f"{args.model}: {len(domain.points)} nodes, {len(domain.cells)} cells")
         for note in domain.notes:
-            print(f"note: {note}")
+            say(f"note: {note}")
 
     from dkfem import simulate
 
     result = simulate(model, **job)
     if speaks:
-        print(f"{_summary(result)}\nThe results are in {Path(args.out) / 'result.nc'}")
+        say(f"{_summary(result)}\nThe results are in {Path(args.out) / 'result.nc'}")
     return 0

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dkfem.cli import options
+from dkfem.display import say
 from dkfem.errors import DkfemError
 
 
@@ -48,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     data = sweep(args.model, vary, **job)
     if MPI.COMM_WORLD.rank == 0 and not args.quiet:
         means = data["final_totals"].mean("run").to_series().unstack("species", sort=False)
-        print(f"{data.attrs['method']}, seed {data.attrs['seed']}. Mean agents at the end:")
-        print(means.to_string(max_rows=40, float_format="{:.8g}".format))
-        print(f"The results are in {Path(args.out) / 'sweep.nc'}")
+        say(f"{data.attrs['method']}, seed {data.attrs['seed']}. Mean agents at the end:")
+        say(means.to_string(max_rows=40, float_format="{:.8g}".format))
+        say(f"The results are in {Path(args.out) / 'sweep.nc'}")
     return 0

@@ -1,76 +1,93 @@
 """Compiling UFL forms, safely when processes share a cache and when a compile was cut short.
 
-FFCx marks a compile in progress by a file that outlives a killed process, and whoever finds that
-file waits and then gives up. Here a lock that dies with its process takes over that role.
+FFCx compiles in the cache itself, and marks that by a file which outlives a killed process. Here
+each process compiles in a folder of its own, and a finished form enters the cache by one rename.
+That needs no lock, which many shared file systems lack.
 """
 
 from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx links to)
 
-import fcntl
 import logging
 import os
 import shlex
 import shutil
 import sysconfig
-import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import cffi
+import ffcx.naming
 import ufl
 from dolfinx import fem, jit
 
 from dkfem.errors import DkfemError
+from dkfem.surroundings import own_jit_options
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """`dolfinx.fem.form`, with a `DkfemError` on all ranks of the mesh if any cannot compile."""
-    problem = ""
-    with ExitStack() as lock, ExitStack() as scratch:
-        cache = _lock_cache(lock) or Path(scratch.enter_context(tempfile.TemporaryDirectory()))
+    with own_jit_options(), ExitStack() as stack:
+        problem, folder = "", _entry(form)
         try:
-            try:
-                _compile(form, cache)
-            except ImportError:  # a damaged library in the cache
-                _discard(cache, finished=True)
-                _compile(form, cache)
+            if not _loads(form, folder):
+                entry, folder = folder, _scratch(folder.parent, stack)
+                _compile(form, folder)
+                _keep(folder, entry, stack)
         except (cffi.VerificationError, ImportError, OSError) as error:
-            problem = _explain(error, cache)
-        lock.close()  # the rest is collective, and other ranks may be waiting for the lock
+            problem = _explain(error, folder.parent)
         for message in form.ufl_domain().ufl_cargo().comm.allgather(problem):
             if message:
                 raise DkfemError(message)
-        return fem.form(form, jit_options={"cache_dir": cache}, jit_comm=MPI.COMM_SELF)
+        return fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF)
 
 
-def _compile(form: ufl.Form, cache: Path) -> None:
-    _discard(cache, finished=False)
+def _entry(form: ufl.Form) -> Path:
+    """The folder in the cache for this form, compiled by this Python with these options."""
+    options = jit.get_options()
+    cache = options.pop("cache_dir") / "dkfem"
+    settings = options, ffcx.get_options(), sysconfig.get_config_vars("CFLAGS", "SOABI")
+    return cache / ffcx.naming.compute_signature([form], repr(settings))
+
+
+def _compile(form: ufl.Form, folder: Path) -> None:
     handlers = logging.root.handlers.copy()  # FFCx swaps them, and back only on success
     try:
-        fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": cache})
+        fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": folder})
     finally:
         logging.root.handlers = handlers
 
 
-def _lock_cache(lock: ExitStack) -> Path | None:
-    """The cache folder, for this process alone until `lock` closes. None if that cannot be had."""
-    cache = jit.get_options()["cache_dir"] / "dkfem"
+def _loads(form: ufl.Form, entry: Path) -> bool:
+    """Whether the cache has the form. A damaged entry is removed."""
+    if not os.path.isdir(entry):
+        return False
+    with suppress(ImportError, OSError):
+        if any(entry.glob("*.c.cached")):
+            _compile(form, entry)
+            return True
+    shutil.rmtree(entry, ignore_errors=True)
+    return False
+
+
+def _scratch(cache: Path, stack: ExitStack) -> Path:
+    """A folder for this process alone. Elsewhere than in the cache, it may not allow libraries."""
     try:
         cache.mkdir(parents=True, exist_ok=True)
-        fcntl.flock(lock.enter_context((cache / "lock").open("a")), fcntl.LOCK_EX)
+        folder = TemporaryDirectory(prefix="partial-", dir=cache, ignore_cleanup_errors=True)
     except OSError:
-        return None
-    return cache
+        folder = TemporaryDirectory(ignore_cleanup_errors=True)
+    return Path(stack.enter_context(folder))
 
 
-def _discard(cache: Path, *, finished: bool) -> None:
-    """Remove what unfinished compiles left behind, and on request the finished ones too."""
-    names = set(os.listdir(cache))
-    for name in names:
-        module = name.partition(".")[0]
-        complete = {f"{module}.c", f"{module}.c.cached"} <= names
-        if name.startswith("libffcx") and (finished or not complete):
-            (cache / name).unlink(missing_ok=True)
+def _keep(compiled: Path, entry: Path, stack: ExitStack) -> None:
+    """Put a copy in the cache, unless there is no room or another process was quicker."""
+    with suppress(OSError):
+        copy = shutil.copytree(compiled, _scratch(entry.parent, stack) / "copy")
+        for path in copy.glob("*.so"):
+            with path.open("rb") as library:
+                os.fsync(library.fileno())
+        copy.rename(entry)
 
 
 def _explain(error: Exception, cache: Path) -> str:

@@ -9,13 +9,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dkfem.arrays import Floats
-from dkfem.errors import DkfemError
+from dkfem.errors import DkfemError, warn
+from dkfem.surroundings import own_petsc_options
 
 # Up to this many rows a full factorisation is cheaper than the overhead of an iteration.
 _SMALL = 1200
 _MOST_ITERATIONS = 1000
 _MILD_ROW_SUM = 1.9
 _OVERLAP = 3
+_SLACK = 100  # by which a true residual may exceed the one that a KSP looks at
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -67,12 +69,12 @@ class Solver:
         direct = comm.size == 1 and (direct or size <= _SMALL or per_row <= 3)
         # One level of fill is enough for a loose tolerance where the diagonal is near the identity.
         mild = rtol >= 1e-3 and comm.allreduce(abs(rows).sum()) / size < _MILD_ROW_SUM
-        with _petsc_errors():
+        with own_petsc_options() as options, _petsc_errors():
             self._configure(direct, 1 if mild or per_row > 10 else 2, parallel=comm.size > 1)
-        self._factored = self.ksp.getType() == "preonly"
-        self._together = self._factored and comm.size == 1
-        if self._factored:
-            self._check_exact(max(rtol, 1e-6))
+            self._factored = self.ksp.getType() == "preonly"
+            self._together = self._factored and comm.size == 1
+            if options or self._factored:
+                self._check_accuracy(rtol, PETSc.Options())
 
     @staticmethod
     def _csr(rows: scipy.sparse.csr_array) -> tuple[np.ndarray, ...]:
@@ -98,15 +100,29 @@ class Solver:
                 _incomplete(block.getPC(), levels)
                 block.setFromOptions()
 
-    def _check_exact(self, tolerance: float) -> None:
-        """`preonly` never looks at its residual, so do that once for it."""
+    def _check_accuracy(self, rtol: float, options: PETSc.Options) -> None:
+        """Try one solve: `preonly` never looks at its residual, and options can stop others."""
         b = np.cos(np.arange(*self._b.getOwnershipRange(), dtype=float))
         self._x.array[:] = self.solve(b[None])[0]
         self._matrix.mult(self._x, self._b)
         self._b.array[:] -= b
         residual = self._b.norm() / np.sqrt(self._b.getSize())
-        if not residual <= tolerance:
+        if self._factored and not residual <= max(rtol, 1e-6):
             raise self._failure(f"left a relative residual of {residual:.1g}")
+        relative, absolute = (options.getReal(name, 0.0) for name in ("ksp_rtol", "ksp_atol"))
+        if relative > rtol:
+            cause = f"-ksp_rtol is {relative:g}"
+        elif absolute > rtol * 1e-3:  # beside right-hand sides that are numbers of agents
+            cause = f"-ksp_atol is {absolute:g}"
+        elif not residual <= max(min(_SLACK * rtol, 0.01), 1e-8):
+            cause = f"a trial left a relative residual of {residual:.1g}"
+        else:
+            return
+        warn(
+            f"The PETSc options loosen the linear solve: {cause}, where dkfem asks for a relative "
+            f"tolerance of {rtol:.1g}. Wherever it iterates, the statistics may be wrong. Remove "
+            "them from PETSC_OPTIONS or --petsc, or tighten them."
+        )
 
     def _failure(self, what: str) -> DkfemError:
         return DkfemError(

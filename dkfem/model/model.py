@@ -25,7 +25,7 @@ from dkfem.model.species import Species, start_of
 from dkfem.model.starts import Start
 from dkfem.model.time import Time
 from dkfem.model.values import SettingError, naming
-from dkfem.text import read_text
+from dkfem.text import files_read, read_text
 
 
 class Model:
@@ -54,6 +54,8 @@ class Model:
     name: str | None
     source: str | None = None
     path: Path | None = None
+    inputs: frozenset[str] = frozenset()
+    """The files that it was made from."""
 
     _given: dict[str, Any]
     _entries: dict[str, dict[str, Any]]
@@ -84,10 +86,11 @@ class Model:
         cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
     ) -> Self:
         """Read a model file. `overrides` replaces values by dotted key, like "rules.0.rate"."""
-        source = read_text(path := os.path.expanduser(path))
-        with blaming(path):
-            model = cls(**file.arguments(source, Path(path), overrides or {}))
-        model._set(source=source, path=Path(path))
+        with files_read() as inputs:
+            source = read_text(path := os.path.expanduser(path))
+            with blaming(path):
+                model = cls(**file.arguments(source, Path(path), overrides or {}))
+        model._set(source=source, path=Path(path), inputs=frozenset(inputs))
         return model
 
     def replace(self, **changes: Any) -> Self:
@@ -145,9 +148,11 @@ class Model:
             s._at_equilibrium for s in self._given["species"].values()
         ):
             parts[self._set_starts] |= {"sigma", "potential", *["time"] * self.changes_in_time}
-        for part, arguments in parts.items():
-            if arguments & changes.keys():
-                self._entries[part.__name__] = part()
+        with files_read() as inputs:
+            for part, arguments in parts.items():
+                if arguments & changes.keys():
+                    self._entries[part.__name__] = part()
+        self._set(inputs=self.inputs | inputs)
 
     def _set_domain(self) -> dict[str, Any]:
         domain = self._given["domain"]

@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,13 +20,21 @@ _REQUIRED = ("totals", "density_mean", "density_std", "node_measure", "points", 
 type PathLike = str | os.PathLike[str]
 
 
+def is_among(path: PathLike, files: Collection[str]) -> bool:
+    """Whether `path` is one of `files`, under whatever name."""
+    path = os.path.expanduser(path)
+    present = filter(os.path.exists, files if os.path.exists(path) else ())
+    return any(os.path.samefile(path, file) for file in present)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch file beside `path`, which takes its place once it is safely on disk."""
     path = Path(os.path.expanduser(path))
-    scratch = path.parent / f".partial-{path.name}"
+    scratch = path.parent / f".partial-{os.getpid()}-{path.name}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        scratch.unlink(missing_ok=True)  # it could be a link
         yield scratch
         with open(scratch, "rb+") as file:
             os.fsync(file.fileno())
@@ -50,6 +58,17 @@ def write_dataset(dataset: "xr.Dataset", path: PathLike) -> None:
     dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
         scratch.write_bytes(content.getvalue())  # a view, kept by an error, would crash Python
+
+
+def is_result(path: Path) -> bool:
+    """Whether dkfem wrote this netCDF file."""
+    if not path.is_file():
+        return False
+    import h5py
+
+    with suppress(OSError), h5py.File(path, "r", locking=False) as file:
+        return "format_version" in file.attrs and "dkfem" in str(file.attrs.get("versions"))
+    return False
 
 
 def read_result(path: PathLike) -> "xr.Dataset":

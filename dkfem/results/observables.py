@@ -14,7 +14,7 @@ from dkfem.errors import DkfemError
 from dkfem.model import sites
 from dkfem.model.regions import region_weights
 from dkfem.results.arrival import histogram_quantile
-from dkfem.results.selection import checked_share, index_of, names
+from dkfem.results.selection import checked_share, index_of, indices_of, names
 
 _MOMENTS = ("reached", "mean", "std", "min", "max")
 
@@ -105,7 +105,7 @@ def arrival_at_tracked(
             "or give coordinates here, like {'home': (1.0, 2.0)}."
         )
     places = names(dataset, "place") if places is None else np.ravel(places).tolist()
-    chosen = [index_of(dataset, "place", place) for place in places]
+    chosen = indices_of(dataset, "place", places)
     times = np.sort(dataset["place_arrival"].values[:, species, chosen], axis=0)
     runs = pd.DataFrame(times)
     spread = runs.std().mask(runs.count() == 1, 0.0)

@@ -13,6 +13,7 @@ from dkfem.domain import Domain
 from dkfem.errors import DkfemError
 from dkfem.results import fields, files, summary
 from dkfem.results.files import PathLike
+from dkfem.results.output import REPORT, Output
 from dkfem.results.selection import checked_choice, names, snapshot_index, species_index
 
 if TYPE_CHECKING:
@@ -31,6 +32,9 @@ class Result:
     nearest snapshot. In 3D, pictures show the `plane` given as "z" or ("z", 0.25).
     """
 
+    inputs: frozenset[str] = frozenset()
+    """The files that the model was made from, which no export replaces."""
+
     def __init__(self, dataset: Dataset) -> None:
         self.dataset = dataset
 
@@ -41,7 +45,7 @@ class Result:
         return display.as_html(summary.title(self.dataset), summary.rows(self.dataset))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result, (self.dataset,)
+        return Result, (self.dataset,), {"inputs": self.inputs}
 
     @classmethod
     def open(cls, path: PathLike) -> Result:
@@ -53,7 +57,7 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write the result as netCDF. The file appears whole or not at all."""
-        files.write_dataset(self.dataset, path)
+        files.write_dataset(self.dataset, self._target(path))
 
     @cached_property
     def domain(self) -> Domain:
@@ -122,11 +126,10 @@ class Result:
 
         Its mesh is whole on this rank, or split over `comm`, on which the call is then collective.
         """
-        from mpi4py import MPI  # isort: skip
+        from dkfem.fem.space import function_space  # isort: skip  (it starts MPI and PETSc)
 
         from dolfinx.fem import Function
-
-        from dkfem.fem.space import function_space
+        from mpi4py import MPI
 
         s, slot = species_index(self.dataset, species), snapshot_index(self.dataset, time)
         space, nodes = function_space(self.domain, MPI.COMM_SELF if comm is None else comm)
@@ -136,9 +139,10 @@ class Result:
 
     def to_xdmf(self, path: PathLike) -> None:
         """Write every snapshot and the arrival times for ParaView, with a .h5 file beside it."""
-        from dkfem.results.xdmf import write_xdmf
+        from dkfem.results.xdmf import heavy_file, write_xdmf
 
-        write_xdmf(self.dataset, path)
+        self._target(heavy_file(path))
+        write_xdmf(self.dataset, self._target(path))
 
     def to_geotiff(
         self,
@@ -159,13 +163,13 @@ class Result:
         s, slot = species_index(self.dataset, species), snapshot_index(self.dataset, time)
         values = fields.nodal_field(self.dataset, quantity, s, slot)
         description = f"{names(self.dataset, 'species')[s]}_{quantity}"
-        write_geotiff(self.domain, values, path, pixel, description)
+        write_geotiff(self.domain, values, self._target(path), pixel, description)
 
     def to_csv(self, path: PathLike, table: str | DataFrame = "totals") -> None:
         """Write "totals", "places", "regions", "clusters", or a table from `arrival_at`."""
         from dkfem.results import tables
 
-        tables.write_csv(tables.table(self.dataset, table), path)
+        tables.write_csv(tables.table(self.dataset, table), self._target(path))
 
     def plot_totals(self, region: str | None = None) -> Figure:
         """Agents against time, with the spread over runs, and clusters if they were counted."""
@@ -209,13 +213,22 @@ class Result:
         from dkfem.results.pictures.animation import write_animation
 
         s = species_index(self.dataset, species)
-        write_animation(self.dataset, self._view(plane), s, path, quantity)
+        write_animation(self.dataset, self._view(plane), s, self._target(path), quantity)
 
     def write_report(self, folder: PathLike) -> list[Path]:
-        """Write the standard pictures, XDMF and CSV tables into `folder`, and return the files."""
+        """Write the standard pictures, XDMF and CSV tables into `folder`, and return the files.
+
+        They replace an earlier report there, but no other file.
+        """
         from dkfem.results.report import write_report
 
-        return write_report(self.dataset, self.domain, folder)
+        output = Output(folder, self.inputs)
+        return output.publish(REPORT, lambda draft: write_report(self.dataset, self.domain, draft))
+
+    def _target(self, path: PathLike) -> PathLike:
+        if files.is_among(path, self.inputs):
+            raise DkfemError(f"'{path}' is an input of the model. Choose another name.")
+        return path
 
     def _view(self, plane: Plane) -> Any:
         from dkfem.results.pictures.views import view_of

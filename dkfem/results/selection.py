@@ -1,5 +1,6 @@
 """Turn the names, times and shares that a user asks for into indices, or say what is wrong."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -16,12 +17,18 @@ def names(dataset: "Dataset", kind: str) -> list[str]:
     return [str(name) for name in dataset[kind].values] if kind in dataset.coords else []
 
 
+def indices_of(dataset: "Dataset", kind: str, wanted: Sequence[Any]) -> list[int]:
+    """The positions of named species, places or regions."""
+    known = {name: index for index, name in enumerate(names(dataset, kind))}
+    for name in wanted:
+        if not isinstance(name, str) or name not in known:
+            raise DkfemError(f"The result has no {kind} {name!r}. {suggest(str(name), known)}")
+    return [known[name] for name in wanted]
+
+
 def index_of(dataset: "Dataset", kind: str, name: Any) -> int:
-    """The position of a named species, place or region."""
-    known = names(dataset, kind)
-    if not isinstance(name, str) or name not in known:
-        raise DkfemError(f"The result has no {kind} {name!r}. {suggest(str(name), known)}")
-    return known.index(name)
+    """The position of one."""
+    return indices_of(dataset, kind, [name])[0]
 
 
 def by_spread(dataset: "Dataset") -> list[int]:

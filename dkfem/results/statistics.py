@@ -136,4 +136,6 @@ class Statistics:
         dataset.attrs.update(method=method, seed=int(seed), seconds=float(seconds))
         if stopped:
             dataset.attrs["stopped"] = stopped
-        return Result(dataset)
+        result = Result(dataset)
+        result.inputs = self._model.inputs
+        return result

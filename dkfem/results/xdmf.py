@@ -1,7 +1,9 @@
 """Export a result as an XDMF time series, for ParaView."""
 
 import io
+import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
@@ -31,6 +33,21 @@ def _refer(parent: Element, file: str, key: str, values: Array) -> None:
     ).text = f"{file}:/{key}"
 
 
+def heavy_file(path: PathLike) -> Path:
+    """Where the arrays of an XDMF file go."""
+    path = Path(os.path.expanduser(path))
+    # Readers split references at colons, and strip spaces from their ends.
+    return path.parent / (re.sub(r"[:;\s]", "_", path.stem) + ".h5")
+
+
+def _is_export(heavy: Path) -> bool:
+    import h5py
+
+    with suppress(OSError), h5py.File(heavy, "r", locking=False) as file:
+        return {"points", "cells", "density_0_0"} <= set(file) and not heavy.is_symlink()
+    return False
+
+
 def write_xdmf(dataset: "Dataset", path: PathLike) -> None:
     """Write the XML to `path`, and the arrays to a .h5 file of the same name beside it."""
     import h5py
@@ -38,8 +55,12 @@ def write_xdmf(dataset: "Dataset", path: PathLike) -> None:
     path = Path(path)
     if path.suffix.lower() not in (".xdmf", ".xmf"):
         raise DkfemError(f"'{path}' is not the name of an XDMF file. End it in .xdmf.")
-    # Readers split references at colons, and strip spaces from their ends.
-    heavy = path.with_name(re.sub(r"[:;\s]", "_", path.stem) + ".h5")
+    heavy = heavy_file(path)
+    if os.path.lexists(heavy) and not _is_export(heavy):
+        raise DkfemError(
+            f"The arrays of '{path}' would replace '{heavy}', which dkfem did not write. "
+            "Choose another name."
+        )
     cells, dimension = dataset["cells"].values, dataset.sizes["axis"]
     points = np.pad(dataset["points"].values, ((0, 0), (0, 3 - dimension)))
     quantities = [

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from dkfem import methods
 from dkfem.errors import DkfemError
+from dkfem.limits import out_of_memory
 from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
 from dkfem.parallel import GRACE, Interrupted, raise_together, together, wait, warnings_once
@@ -145,9 +146,10 @@ class Ensemble:
         except Exception as error:
             if not wait(self._failures.Ibarrier(), 2 * GRACE):
                 raise  # the rest of the group is waiting for this rank, and only ending frees it
-            if isinstance(error, DkfemError) and self._labels:
-                return DkfemError(f"With {self._labels[share.point]}: {error}")
-            return error
+            failure = out_of_memory(error) if isinstance(error, MemoryError) else error
+            if isinstance(failure, DkfemError) and self._labels:
+                return DkfemError(f"With {self._labels[share.point]}: {failure}")
+            return failure
         return None
 
     def _finish(self, shift: Shift, failure: Exception | None) -> DkfemError | Interrupted | None:

@@ -1,126 +1,164 @@
 """The output folder of a job: who may write to it, and what can be resumed from it."""
 
-import errno
-import fcntl
 import json
-import os
-import time
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dkfem.arrays import Array
-from dkfem.errors import DkfemError, warn
+from dkfem.errors import DkfemError, some_of, warn
+from dkfem.model.field_sources import is_file_name
+from dkfem.results.files import PathLike, is_among, is_result
+from dkfem.results.output import JOB_RECORD, REPORT, Output, read_json
 from dkfem.runs import checkpoint
 from dkfem.runs.layout import Share
 
 RESULT, SWEEP = "result.nc", "sweep.nc"
-_RECORD, _LOCK = "dkfem-job.json", ".dkfem.lock"
+_CHECKPOINTS, _NEXT = "checkpoint", "dkfem-next"
+_CHECKPOINT = re.compile(r"(\.partial-[\d-]*)?point\d+-group\d+(\.previous)?\.npz(\.damaged)?")
 _ANEW = "use --overwrite (overwrite=True) to start again"
 
 
-class Folder:
-    """Any rank may `save` and `load` its shares. All else is for rank 0."""
+def _saved(place: Path) -> list[Path]:
+    paths = sorted((place / _CHECKPOINTS).glob("point*-group*.npz"))
+    return [path for path in paths if _CHECKPOINT.fullmatch(path.name)]
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser()
-        self.job: dict[str, Any] = {}
-        self._checkpoints = self.path / "checkpoint"
-        self._lock: int | None = None
 
-    def claim(self, job: dict[str, Any], resume: bool, overwrite: bool) -> dict[str, Any] | None:
-        """Lock the folder. Returns the record of the same job, if it is there to be resumed."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._take_lock()
-            if overwrite:
-                self._clear()
-            used = self._saved() or any((self.path / name).exists() for name in (RESULT, SWEEP))
-        except OSError as error:
-            cause = "it is a file" if self.path.is_file() else error.strerror
-            raise DkfemError(
-                f"Cannot write to the folder '{self.path}': {cause}. Choose another for --out."
-            ) from error
-        if not resume:
-            if used:
-                raise DkfemError(
-                    f"'{self.path}' already holds results. Choose another folder, use --resume "
-                    f"(resume=True) to carry on, or {_ANEW}."
-                )
-            return None
-        record = self._record() or self._recovered_record()
-        if record is None and used:
-            raise DkfemError(
-                f"Cannot resume in '{self.path}': its {_RECORD} is missing or damaged, and no "
-                f"intact checkpoint says which job it holds. Choose another folder, or {_ANEW}."
-            )
-        if record is not None:
-            self._refuse_changes(record, job)
+def _results(place: Path) -> list[Path]:
+    paths = (place / name for name in (RESULT, SWEEP))
+    return [path for path in paths if not path.is_symlink() and is_result(path)]
+
+
+def _record(place: Path) -> dict[str, Any] | None:
+    """The record of the job in a folder, or failing that, what its checkpoints say of it."""
+    record = read_json(place / JOB_RECORD)
+    if isinstance(record.get("job"), dict) and isinstance(record["job"].get("model"), dict):
         return record
+    for path in _saved(place):
+        with suppress(checkpoint.Damaged):
+            return {"format_version": checkpoint.FORMAT_VERSION, "job": checkpoint.read(path)[0]}
+    return None
 
-    def _take_lock(self) -> None:
-        """The system drops the lock when its holder ends, however that happens."""
-        self._lock = os.open(self.path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        for _ in range(20):  # a job that was just killed may need a moment to go
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno in (errno.EAGAIN, errno.EACCES):
-                    time.sleep(0.05)
-                    continue
-                warn(f"'{self.path}' cannot be locked. See that no other job writes to it.")
-            return
-        raise DkfemError(
-            f"Another job is writing to '{self.path}'. Wait for it, or choose another folder."
-        )
+
+def _remove_checkpoints(place: Path) -> None:
+    for path in (place / _CHECKPOINTS).glob("*point*"):
+        if _CHECKPOINT.fullmatch(path.name):
+            path.unlink()
+    with suppress(OSError):  # it is not there, or holds someone else's files
+        (place / _CHECKPOINTS).rmdir()
+
+
+class Folder:
+    """Any rank may `save` and `load` its shares. All else is for rank 0.
+
+    A job that is to replace another works in a subfolder, and moves up only once it is complete.
+    """
+
+    def __init__(self, path: PathLike, inputs: Collection[str] = ()) -> None:
+        self._output, self._inputs = Output(path, inputs), inputs
+        self.path = self.work = self._output.path
+        """`work` has the job's record and checkpoints, and its result if it fails."""
+        self.job: dict[str, Any] = {}
+        self._begun = False
 
     def release(self) -> None:
-        """Let other jobs in."""
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        """Let other jobs in. A replacement that came to nothing leaves no trace."""
+        if (
+            self._begun
+            and self.work != self.path
+            and not (_saved(self.work) or _results(self.work))
+        ):
+            with suppress(OSError):
+                self._remove_job(self.work)
+        self._output.close()
 
-    def _saved(self) -> list[Path]:
-        return sorted(self._checkpoints.glob("point*-group*.npz"))
+    def claim(
+        self, job: dict[str, Any], resume: bool, overwrite: bool, report: Iterable[str] = ()
+    ) -> dict[str, Any] | None:
+        """Lock the folder. Returns the record of the same job, if it is there to be resumed.
 
-    def _record(self) -> dict[str, Any] | None:
+        `report` names the files that will go with the result.
+        """
+        output, successor = self._output, self.path / _NEXT
+        output.check(report)
+        output.lock()
+        output.check([_CHECKPOINTS, _NEXT, f"{_NEXT}/{_CHECKPOINTS}"], Path.is_dir)
+        output.check([JOB_RECORD, f"{_NEXT}/{JOB_RECORD}"], Path.is_file)
+        output.check([job["output"], f"{_NEXT}/{job['output']}"], is_result)
         try:
-            record = json.loads((self.path / _RECORD).read_bytes())
-            return record if isinstance(record["job"]["model"], dict) else None
-        except (OSError, ValueError, LookupError, TypeError):
-            return None
-
-    def _recovered_record(self) -> dict[str, Any] | None:
-        for path in self._saved():
-            with suppress(checkpoint.Damaged):
-                job = checkpoint.read(path)[0]
-                return {"format_version": checkpoint.FORMAT_VERSION, "job": job}
+            output.remove_drafts()
+            used = _saved(self.path) or _results(self.path)
+            if overwrite:
+                self._remove_job(successor)
+                self.work = successor if used or output.own(REPORT) else self.path
+                return None
+        except OSError as error:
+            raise output.unwritable(error) from error
+        if resume:
+            return self._resumed(job, bool(used))
+        if used or _saved(successor):
+            raise DkfemError(
+                f"'{self.path}' already holds results. Choose another folder, use --resume "
+                f"(resume=True) to carry on, or {_ANEW}."
+            )
         return None
 
-    def _write_record(self, finished: bool, files: Iterable[str]) -> None:
+    def _resumed(self, job: dict[str, Any], used: bool) -> dict[str, Any] | None:
+        """The record of the job that was begun last, or else of the one that it was to replace."""
+        refusal = None
+        for place in (self.path / _NEXT, self.path):
+            if record := _record(place):
+                try:
+                    self._refuse_changes(record, job)
+                except DkfemError as error:
+                    refusal = refusal or error
+                    continue
+                self.work = place
+                return record
+        if refusal:
+            raise refusal
+        if used:
+            raise DkfemError(
+                f"Cannot resume in '{self.path}': its {JOB_RECORD} is missing or damaged, and no "
+                f"intact checkpoint says which job it holds. Choose another folder, or {_ANEW}."
+            )
+        return None
+
+    def _write_record(self, finished: bool) -> None:
         record = {
             "format_version": checkpoint.FORMAT_VERSION,
             "finished": finished,
-            "files": sorted(set(files)),
+            "files": [path.name for path in self._output.own(REPORT)] * (self.work == self.path),
             "job": self.job,
         }
         text = json.dumps(record, indent=1).encode()
-        checkpoint.write_atomically(self.path / _RECORD, lambda file: file.write(text))
+        checkpoint.write_atomically(self.work / JOB_RECORD, lambda file: file.write(text))
 
     def _refuse_changes(self, record: Mapping[str, Any], job: Mapping[str, Any]) -> None:
-        checkpoint.check_version(self.path / _RECORD, record.get("format_version"))
-        free = {"model", *(["seed"] if job["seed"] is None else [])}
+        checkpoint.check_version(self.path / JOB_RECORD, record.get("format_version"))
+        free = {"model", "dkfem", *(["seed"] if job["seed"] is None else [])}
         if record.get("finished"):
             free |= {"ranks", "split"}
         before, now = (
             {key: value for key, value in one.items() if key not in free} | one["model"]
             for one in (record["job"], job)
         )
+        changed = [k for k in before | now if json.dumps(before.get(k)) != json.dumps(now.get(k))]
+        # Version 0.1 did not name itself, and took other values from the same rasters and outlines.
+        if changed and "dkfem" not in record["job"] and any(map(is_file_name, self._inputs)):
+            sides = [str(one.get(key)) for key in changed for one in (before, now)]
+            if all("sha256:" in side for side in sides):
+                warn(
+                    f"The job in '{self.path}' was begun by dkfem 0.1, which read maps less "
+                    f"exactly, and {some_of(changed, 5)} now has other values. What it computed is "
+                    f"kept. For one result from the corrected values, {_ANEW}."
+                )
+                return
         changes = [
             f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
-            for key in before | now
-            if json.dumps(before.get(key)) != json.dumps(now.get(key))
+            for key in changed
         ]
         if changes:
             more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
@@ -129,38 +167,50 @@ class Folder:
                 f"{more}. Undo the change, choose another folder, or {_ANEW}."
             )
 
-    def _clear(self) -> None:
-        """Remove what dkfem wrote, the record last."""
-        listed = (self._record() or {}).get("files", [])
-        self._remove_checkpoints()
-        for name in (*listed, RESULT, SWEEP, _RECORD):
-            path = self.path / name
-            if path.parent.resolve().is_relative_to(self.path.resolve()) and path.is_file():
+    def _remove_job(self, place: Path, kept: str = "") -> None:
+        """Remove a job's checkpoints, its result unless that is `kept`, and last its record."""
+        _remove_checkpoints(place)
+        for path in _results(place):
+            if path.name != kept and not is_among(path, self._inputs):
                 path.unlink()
-
-    def _remove_checkpoints(self) -> None:
-        for path in self._checkpoints.glob("*point*-group*.npz*"):  # drafts and damaged ones too
-            path.unlink()
-        with suppress(OSError):  # it is not there, or holds someone else's files
-            self._checkpoints.rmdir()
+        (place / JOB_RECORD).unlink(missing_ok=True)
+        if place != self.path:
+            with suppress(OSError):
+                place.rmdir()
 
     def begin(self) -> None:
         """Record the job, which also proves that the folder can be written to."""
-        self._write_record(False, (self._record() or {}).get("files", []))
+        self._begun = True
+        self._write_record(False)
 
-    def finish(self, written: Iterable[Path] = ()) -> None:
-        """Note that the results are safe, and which files go with them. Checkpoints can go."""
-        files = [os.path.relpath(path, self.path) for path in written]
-        self._write_record(True, [*(self._record() or {}).get("files", []), *files])
-        self._remove_checkpoints()
+    def finish(self) -> None:
+        """With the whole result in `work`, let it take the place of all that came before."""
+        work, name = self.work, self.job["output"]
+        try:
+            if work != self.path:
+                self._output.check([name], is_result)
+                for path in self._output.own(REPORT):
+                    path.unlink()
+                self._remove_job(self.path, kept=name)
+                (work / name).replace(self.path / name)
+                self.work = self.path
+            self._write_record(True)
+            _remove_checkpoints(self.path)
+            if work != self.path:
+                self._remove_job(work)
+        except OSError as error:
+            raise self._output.unwritable(error) from error
+
+    def report(self, write: Callable[[Path], object]) -> None:
+        """Add the files that `write` puts into an empty folder: all of them, or none."""
+        self._output.publish(REPORT, write)
+        self._write_record(True)
 
     def _file(self, share: Share) -> Path:
-        return self._checkpoints / f"point{share.point}-group{share.group}.npz"
+        return self.work / _CHECKPOINTS / f"point{share.point}-group{share.group}.npz"
 
     def save(self, share: Share, state: Mapping[str, Array]) -> None:
         """Write a checkpoint, and keep the one before."""
-        with suppress(OSError):  # the write then fails, and says why
-            self._checkpoints.mkdir(exist_ok=True)
         checkpoint.write(self._file(share), self.job, state)
 
     def load(self, share: Share) -> dict[str, Array]:

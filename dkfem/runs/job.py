@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import Any, Protocol
 
 from mpi4py import MPI
 
-from dkfem import launcher, methods
+from dkfem import __version__, launcher, methods
 from dkfem.errors import DkfemError
 from dkfem.limits import check_limit
 from dkfem.model import Model
@@ -24,6 +25,7 @@ from dkfem.runs.ensemble import Ensemble, Outcome
 from dkfem.runs.folder import Folder
 from dkfem.runs.layout import ranks_per_run, whole_number
 from dkfem.runs.stopping import Signals, interruption
+from dkfem.surroundings import petsc_options
 
 CHECKPOINT_EVERY = 60.0
 
@@ -34,6 +36,8 @@ class Product[T](Protocol):
     file: str
     description: dict[str, Any]
     """All that a resumed job must share with the first, beyond its options."""
+    report_files: list[str]
+    """The names of the files that may go with it; none if no report is wanted."""
 
     def build(self, results: Sequence[Result | None]) -> T:
         """From the result of each model, or None where the job stopped before it."""
@@ -44,8 +48,8 @@ class Product[T](Protocol):
     def open(self, path: Path) -> T:
         """Read it back."""
 
-    def report(self, value: T, folder: Path) -> Sequence[Path]:
-        """Write the files that go with it."""
+    def report(self, value: T, folder: Path) -> None:
+        """Write those files into an empty folder."""
 
 
 def communicator(comm: MPI.Intracomm | None) -> MPI.Intracomm:
@@ -93,9 +97,12 @@ class Job:
             job = self._identity(product, split)
             folder, record = None, None
             if self.out is not None:
-                folder = claimed = Folder(self.out)
+                inputs = frozenset().union(*(model.inputs for model in models))
+                folder = claimed = Folder(self.out, inputs)
                 stack.callback(folder.release)
-                record = on_root(comm, lambda: claimed.claim(job, self.resume, self.overwrite))
+                options = job, self.resume, self.overwrite, product.report_files
+                record = on_root(comm, lambda: claimed.claim(*options))
+                folder.work = comm.bcast(folder.work)
             if record is not None:
                 job = record["job"] | {"ranks": comm.size, "split": split}
             elif job["seed"] is None:
@@ -109,7 +116,8 @@ class Job:
             else:
                 on_root(comm, folder.begin)
                 value = self._compute(models, product, labels, runs, job, folder)
-            on_root(comm, lambda: claimed.finish(product.report(value, claimed.path)))
+            if product.report_files:
+                on_root(comm, lambda: claimed.report(partial(product.report, value)))
             return value
 
     def _compute[T](
@@ -143,8 +151,6 @@ class Job:
             raise DkfemError("Both resume and overwrite are set. Choose one of them.")
         if self.resume and self.out is None:
             raise DkfemError("resume is set, but out is not. Name the folder to resume in.")
-        if not isinstance(self.out, str | os.PathLike | None) or self.out == "":
-            raise DkfemError(f"out is {self.out!r}. Give the path of a folder.")
         if not (isinstance(self.checkpoint_every, Real) and self.checkpoint_every >= 0):
             raise DkfemError(
                 f"checkpoint_every is {self.checkpoint_every!r}. Give a number of seconds, like 60."
@@ -158,6 +164,7 @@ class Job:
     def _identity(self, product: Product[Any], split: int) -> dict[str, Any]:
         """What decides the results, as it reads back from a file. All ranks must agree on it."""
         job = {
+            "dkfem": __version__,
             "output": product.file,
             "method": self.method,
             "runs": self.runs,
@@ -182,10 +189,13 @@ class Job:
         if not statistics.runs:
             return None
         result = statistics.result(method=self.method, **attributes)
+        if options := petsc_options():
+            result.dataset.attrs["petsc_options"] = options
         if methods.stepper(self.method).stochastic or self.runs == 1:
             return result
         copies = result.dataset.isel(run=[0] * self.runs)
-        return Result(copies.assign_coords(run=range(self.runs)))
+        result.dataset = copies.assign_coords(run=range(self.runs))
+        return result
 
     def _conclude[T](
         self, outcome: Outcome, product: Product[T], seed: int, folder: Folder | None
@@ -216,7 +226,7 @@ class Job:
             else:
                 if error is not None:
                     error.args = (
-                        f"{error} The results so far are in '{folder.path / product.file}'.",
+                        f"{error} The results so far are in '{folder.work / product.file}'.",
                     )
         if error is not None:
             error.result = value
@@ -225,6 +235,6 @@ class Job:
 
 
 def _keep[T](product: Product[T], value: T, folder: Folder, complete: bool) -> None:
-    product.save(value, folder.path / product.file)
+    product.save(value, folder.work / product.file)
     if complete:
         folder.finish()

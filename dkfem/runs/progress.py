@@ -3,6 +3,8 @@
 import sys
 import time
 
+from dkfem.display import say
+
 
 def duration(seconds: float) -> str:
     """A time as people say it."""
@@ -33,13 +35,13 @@ class Progress:
         if done < 1 and gained > 0:
             line += f", about {duration(spent * (1 - done) / gained)} left"
         if self._redraws:
-            print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
+            say(f"\r{line:{self._width}}", sys.stderr, end="")
             self._width = len(line)
         else:
-            print(line, file=sys.stderr, flush=True)
+            say(line, sys.stderr)
 
     def close(self) -> None:
         """End the line."""
         if self._width:
-            print(file=sys.stderr, flush=True)
+            say("", sys.stderr)
             self._width = 0

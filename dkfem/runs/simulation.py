@@ -10,6 +10,7 @@ from dkfem.errors import DkfemError
 from dkfem.model import Model, Time
 from dkfem.parallel import together, warnings_once
 from dkfem.results import Result
+from dkfem.results.report import report_files, write_report
 from dkfem.runs.folder import RESULT
 from dkfem.runs.job import CHECKPOINT_EVERY, Job, communicator
 
@@ -42,7 +43,10 @@ class _Single:
 
     def __init__(self, model: Model, report: bool) -> None:
         self.description = model.description
-        self._report = report
+        counted = model.observe.cluster_radius
+        tables = dict(totals=True, places=model.places, regions=model.regions, clusters=counted)
+        wanted = [name for name, asked in tables.items() if asked]
+        self.report_files = report_files(model.names, wanted) if report else []
 
     def build(self, results: Sequence[Result | None]) -> Result:
         assert results[0] is not None
@@ -54,8 +58,8 @@ class _Single:
     def open(self, path: Path) -> Result:
         return Result.open(path)
 
-    def report(self, value: Result, folder: Path) -> Sequence[Path]:
-        return value.write_report(folder) if self._report else ()
+    def report(self, value: Result, folder: Path) -> None:
+        write_report(value.dataset, value.domain, folder)
 
 
 def simulate(

@@ -1,14 +1,14 @@
 """Reasons to stop between two steps: a signal, or a failure in another group of ranks."""
 
 import signal
-import threading
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from types import FrameType
 
 from mpi4py import MPI
 
-from dkfem.parallel import Interrupted, wait
+from dkfem.parallel import Interrupted, on_signals, wait
 from dkfem.runs.folder import Folder
 
 
@@ -24,21 +24,20 @@ def interruption(number: int, folder: Folder | None) -> Interrupted:
 
 
 class Signals:
-    """Inside this context, Ctrl-C and SIGTERM only set `number`. A later Ctrl-C acts at once."""
+    """Inside this context, signals only set `number`. A later Ctrl-C acts at once."""
 
     def __init__(self, active: bool) -> None:
         self.number = 0
         self._since = 0.0
-        self._active = active and threading.current_thread() is threading.main_thread()
+        self._stack, self._active = ExitStack(), active
 
     def __enter__(self) -> "Signals":
-        numbers = (signal.SIGINT, signal.SIGTERM) if self._active else ()
-        self._previous = {number: signal.signal(number, self._note) for number in numbers}
+        if self._active:
+            self._stack.enter_context(on_signals(self._note))
         return self
 
     def __exit__(self, *error: object) -> None:
-        for number, handler in self._previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        self._stack.close()
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         if not self.number:

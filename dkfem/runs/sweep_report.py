@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import dkfem.results.pictures  # noqa: F401  # isort: skip  (it loads matplotlib)
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -115,11 +117,9 @@ def _plot_final(data: xr.Dataset, keys: Sequence[str]) -> Picture:
     return figure
 
 
-def write_report(data: xr.Dataset, folder: Path) -> list[Path]:
-    """Write the report, and return its files."""
+def write_report(data: xr.Dataset, table: Path, totals: Path, final: Path) -> None:
+    """Write the table and the two pictures."""
     keys = json.loads(data.attrs["varied"])
-    files = [folder / name for name in ("sweep.csv", "sweep_totals.png", "sweep_final.png")]
-    write_csv(_final_table(data, keys), files[0])
-    save_figure(_plot_totals(data, keys), files[1])
-    save_figure(_plot_final(data, keys), files[2])
-    return files
+    write_csv(_final_table(data, keys), table)
+    save_figure(_plot_totals(data, keys), totals)
+    save_figure(_plot_final(data, keys), final)

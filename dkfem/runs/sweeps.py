@@ -92,7 +92,7 @@ class _Grid:
     ) -> None:
         axes = _axes(vary)
         self._labels = {key: _labels(key, values) for key, values in axes.items()}
-        self._report = report
+        self.report_files = ["sweep.csv", "sweep_totals.png", "sweep_final.png"] * bool(report)
         build, size = _builder(source, axes), math.prod(map(len, axes.values()))
         # The mesh changes slowest, so that points which share its set-up follow each other.
         nesting = sorted(axes, key=lambda key: not key.startswith("domain"))
@@ -131,12 +131,10 @@ class _Grid:
     def open(self, path: Path) -> "xr.Dataset":
         return files.read_result(path)
 
-    def report(self, value: "xr.Dataset", folder: Path) -> Sequence[Path]:
-        if not self._report:
-            return ()
+    def report(self, value: "xr.Dataset", folder: Path) -> None:
         from dkfem.runs.sweep_report import write_report
 
-        return write_report(value, folder)
+        write_report(value, *(folder / name for name in self.report_files))
 
 
 def sweep(

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+from jobs import start, wait_for
 from support import mpirun
 
 PROGRAM = """
@@ -31,6 +32,29 @@ def test_ranks_share_a_cold_cache_and_a_broken_one_is_repaired(tmp_path):
     next(damaged.parent.glob(damaged.name.split(".")[0] + "*.so")).write_bytes(b"")
     done = run(tmp_path)
     assert done.returncode == 0, done.stderr
+    assert run(tmp_path, CC="no-such-cc").returncode == 0  # all of it is in the cache again
+
+
+def test_nodes_without_locks_leave_each_others_compiles_alone(tmp_path):
+    """The first one's compiler waits until a second has come, compiled and gone."""
+    slow = tmp_path / "cc"
+    slow.write_text(
+        f"#!/bin/sh\ncd {tmp_path}; touch waiting\nwhile [ ! -e go ]; do sleep 0.05; done\n"
+        'cd - >/dev/null; exec gcc "$@"\n'
+    )
+    slow.chmod(0o755)
+    program = "import fcntl; fcntl.flock = lambda *_: None\n" + PROGRAM
+    command = ["env", f"XDG_CACHE_HOME={tmp_path}", sys.executable, "-c", program]
+    first = start("env", f"CC={slow}", *command)
+    try:
+        wait_for((tmp_path / "waiting").exists, first)
+        (source,) = tmp_path.rglob("*.c")
+        assert subprocess.run(command, timeout=120).returncode == 0
+        assert source.exists()
+    finally:
+        (tmp_path / "go").touch()
+    assert first.communicate()[0] == "" and first.returncode == 0
+    assert not any(tmp_path.rglob("partial-*"))
 
 
 def test_a_missing_compiler_is_named_with_the_remedy(tmp_path):

@@ -4,7 +4,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dkfem import DkfemError
+from dkfem import DkfemError, DkfemWarning
 from dkfem.fem.solver import Solver
 
 
@@ -41,6 +41,7 @@ def test_each_column_is_solved_alone_and_after_an_update(side):
     ("text", "ksp", "pc"),
     [("-ksp_type bcgs -pc_type sor", "bcgs", "sor"), ("-pc_type jacobi", "fgmres", "jacobi")],
 )
+@pytest.mark.filterwarnings("error")
 def test_options_are_honoured(petsc_options, text, ksp, pc):
     petsc_options(text)
     a, b = matrix(10), np.ones((1, 100))
@@ -61,3 +62,18 @@ def test_a_failed_solve_is_an_error(petsc_options, text, message):
     petsc_options(text)
     with pytest.raises(DkfemError, match=message):
         Solver(matrix(10), MPI.COMM_SELF).solve(np.ones((1, 100)))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("-ksp_rtol 0.01", "-ksp_rtol is 0.01"),
+        ("-ksp_atol 1", "-ksp_atol is 1"),
+        ("-pc_type none -ksp_max_it 2 -ksp_convergence_test skip", "residual"),
+        ("-pc_type jacobi -ksp_type richardson -ksp_norm_type none -ksp_max_it 3", "residual"),
+    ],
+)
+def test_options_that_loosen_the_solve_are_warned_of(petsc_options, text, cause):
+    petsc_options(text)
+    with pytest.warns(DkfemWarning, match=f"loosen.*{cause}"):
+        Solver(matrix(40), MPI.COMM_SELF)

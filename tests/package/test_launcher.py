@@ -86,6 +86,23 @@ def test_open_mpis_launcher_is_refused_before_mpich_can_abort(tmp_path, job):
     assert not any(tmp_path.iterdir())
 
 
+PMIX = {"PMIX_NAMESPACE": "slurm.pmix.7.0", "PMIX_RANK": "0", "PMIX_SERVER_URI2": "none"}
+
+
+@pytest.mark.parametrize("more", [{}, {"SLURM_STEP_NUM_TASKS": "1", "SLURM_PROCID": "0"}])
+def test_one_task_under_a_pmix_launcher_runs(tmp_path, job, more):
+    done = dkfem("example", "double-well", tmp_path, **PMIX, **more)
+    assert done.returncode == 0, done.stderr
+    script = [sys.executable, "-c", "import dkfem; from mpi4py import MPI"]
+    assert subprocess.run(script, env=os.environ | PMIX | more).returncode == 0
+
+
+def test_several_tasks_under_a_pmix_launcher_are_refused(tmp_path, job):
+    done = dkfem("example", "double-well", tmp_path, **PMIX, SLURM_STEP_NUM_TASKS="4")
+    assert done.returncode == 2 and "srun --mpi=pmi2" in done.stderr
+    assert not any(tmp_path.iterdir())
+
+
 def dkfem(*arguments, **variables):
     code = "import sys; from dkfem.cli import main; sys.exit(main())"
     command = [sys.executable, "-c", code, *arguments]
@@ -104,7 +121,7 @@ def first_on_path(folder):
 
 
 def test_doctor_passes_here():
-    assert doctor(PATH=first_on_path(os.path.dirname(sys.executable))) == (0, {})
+    assert doctor(PATH=first_on_path(os.path.dirname(sys.executable)), **PMIX) == (0, {})
 
 
 def test_doctor_names_each_fault(tmp_path):

@@ -7,8 +7,9 @@ import pytest
 from PIL import Image
 from recordings import finished, front, result_of, still_model
 
-from dkfem import DkfemError, Domain, Time
+from dkfem import DkfemError, DkfemWarning, Domain, Time
 from dkfem.results import Recorder, Statistics
+from dkfem.results.pictures import fonts
 from dkfem.results.pictures.mesh import plot_mesh
 
 SQUARE = Domain.rectangle((0, 0), (1, 1), 0.1)
@@ -76,7 +77,7 @@ def test_agents_are_drawn_as_dots():
 
 
 def odd_names():
-    names = ("a$\\frac$", "a/$x$/", "羊", "A", "a", *(f"s{k}" for k in range(35)))
+    names = ("a$\\frac$", "a/$x$/", "Ж", "A", "a", *(f"s{k}" for k in range(35)))
     model = still_model(SQUARE, names, places={"$\\x$": (0.5, 0.5)}, regions={"$^$": "x < 0.5"})
     counts = front(model, [0.03, 0.05])
     counts[:, :, :3] = counts[:, :, -1:] * 2
@@ -98,7 +99,7 @@ def test_a_report_can_be_written_for_any_model(tmp_path, make):
     settings, result = dict.copy(matplotlib.rcParams), make()
     with warnings.catch_warnings(action="error"):
         written = result.write_report(tmp_path / "out")
-    assert sorted(written) == sorted(path for path in tmp_path.rglob("*") if path.is_file())
+    assert sorted(written) == sorted(tmp_path.glob("out/[!.]*"))
     assert {"totals.png", "arrival.png", "fields.xdmf", "totals.csv"} <= {p.name for p in written}
     with Image.open(tmp_path / "out" / "animation.gif") as animation:
         assert animation.n_frames == result.dataset.sizes["snapshot"]
@@ -108,3 +109,32 @@ def test_a_report_can_be_written_for_any_model(tmp_path, make):
 @pytest.mark.parametrize("domain", [Domain.interval(0, 1, 0.1), on_earth(0), BOX])
 def test_a_mesh_is_drawn(domain):
     assert f"{len(domain.points)} nodes, {len(domain.cells)} cells" in texts(plot_mesh(domain))
+
+
+@pytest.fixture
+def installed_fonts(monkeypatch):
+    def install(*names):
+        folder = f"{matplotlib.get_data_path()}/fonts/ttf"
+        monkeypatch.setattr(fonts, "_installed", lambda: [f"{folder}/{name}" for name in names])
+        fonts._family_with.cache_clear()
+
+    yield install
+    fonts._family_with.cache_clear()
+
+
+def test_a_script_without_a_font_is_warned_of(installed_fonts, tmp_path):
+    installed_fonts()
+    model = still_model(SQUARE, places={"半坡": (0.5, 0.5)})
+    with pytest.warns(DkfemWarning, match="font has the CJK characters") as caught:
+        result_of(model, front(model, [0.05])).plot_arrival().savefig(tmp_path / "map.png")
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_another_font_supplies_the_letters_that_the_usual_one_lacks(installed_fonts):
+    installed_fonts("STIXGeneral.ttf")
+    model = still_model(SQUARE, places={"Ⓐ": (0.5, 0.5)})
+    figure = result_of(model, front(model, [0.05])).plot_arrival()
+    figure.draw_without_rendering()
+    (label,) = (text for text in figure.axes[0].texts if text.get_text() == "Ⓐ")
+    assert label.get_fontfamily()[-1] == "STIXGeneral"

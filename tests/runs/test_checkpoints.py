@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jobs import assert_same_data, interrupt, small_model
 
-from dkfem import DkfemError, DkfemWarning, Result, simulate, sweep
+from dkfem import DkfemError, DkfemWarning, Domain, Result, simulate, sweep
 from dkfem.results import Recorder
 from dkfem.runs import checkpoint, loop
 from dkfem.runs.folder import Folder
@@ -131,7 +131,7 @@ def test_results_are_replaced_only_on_request(tmp_path):
 
 def test_two_jobs_cannot_share_a_folder(tmp_path):
     other = Folder(tmp_path)
-    other.claim({}, resume=False, overwrite=False)
+    other.claim({"output": "result.nc"}, resume=False, overwrite=False)
     with pytest.raises(DkfemError, match="Another job"):
         simulate(small_model(), out=tmp_path, overwrite=True)
     other.release()
@@ -142,3 +142,22 @@ def test_a_folder_that_cannot_be_made(tmp_path):
     for out in (tmp_path / "file", tmp_path / "file" / "below"):
         with pytest.raises(DkfemError, match="Cannot write to the folder"):
             simulate(small_model(), out=out)
+
+
+@pytest.mark.parametrize("first_release", [True, False])
+def test_other_values_from_a_raster_resume_only_a_job_of_the_first_release(first_release, tmp_path):
+    def on_raster(height):
+        grid = "ncols 2\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n"
+        (tmp_path / "v.asc").write_text(f"{grid}0 {height}\n")
+        domain = Domain.rectangle((0, 0), (2, 1), 0.25)
+        return small_model().replace(domain=domain, potential=tmp_path / "v.asc")
+
+    interrupt(4, simulate, on_raster(0.01), out=tmp_path, **JOB)
+    if first_release:
+        job, state = checkpoint.read(tmp_path / NEWEST)
+        del job["dkfem"]
+        checkpoint.write(tmp_path / NEWEST, job, state)
+        (tmp_path / "dkfem-job.json").unlink()
+    told = pytest.warns(DkfemWarning, match=r"dkfem 0\.1.*motion\.potential")
+    with told if first_release else pytest.raises(DkfemError, match=r"motion\.potential was"):
+        simulate(on_raster(0.011), out=tmp_path, resume=True, **JOB)

@@ -143,7 +143,7 @@ def test_the_command_gives_the_same_numbers_on_two_ranks(tmp_path, capfd):
     path = model_file(tmp_path, MODEL.replace("rate = 0.01", "rate = 0.9"))
     words = ["compare", str(path), "--runs", "25", "--seed", "4", "--methods", "hybrid,pde"]
     (tmp_path / "one").mkdir()
-    (tmp_path / "one" / "comparison.json").touch()
+    (tmp_path / "one" / "comparison.json").write_text('{"dkfem": "0.1.0"}')
     with warnings.catch_warnings(action="always", category=DkfemWarning):
         assert main([*words, "--out", str(tmp_path / "one"), "--overwrite", "--quiet"]) == 0
     assert capfd.readouterr().out.startswith("hybrid: need more runs\n")

@@ -1,8 +1,5 @@
 """How agents are stored, and how many of them fit in memory."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +7,7 @@ import numpy as np
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.errors import DkfemError
 from dkfem.jit import inline
+from dkfem.limits import memory_bytes
 
 type Agent = Any
 type Point = tuple[float, float, float]
@@ -22,8 +20,6 @@ AGENT = np.dtype(
 
 
 _MOST_AGENTS = 2**29  # bins are numbered with 32 bits
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_RANKS_ON_HOST = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
 
 
 @inline
@@ -91,16 +87,6 @@ def allocate_scratch(capacity: int, tables: int) -> Scratch:
         drawn=np.zeros(tables, np.int64),
         push=np.empty((capacity, 3)),
     )
-
-
-def memory_bytes() -> float:
-    """This process's share of the memory of the machine, or of its container."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _GROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(path).read_text()))
-    ranks = [os.environ.get(name, "") for name in _RANKS_ON_HOST]
-    return total / max([1, *(int(text) for text in ranks if text.isdecimal())])
 
 
 def room_for(agents: int, runs: int, tables: int, cause: str, remedy: str) -> int:

@@ -10,11 +10,13 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from xarray import Dataset
 
 from dkfem.results.files import PathLike, replacing
 from dkfem.results.labels import calendar_date, is_calendar, with_unit
+from dkfem.results.pictures.fonts import further_families, warn_if_no_font
 
 WIDTH = 7.2
 """Two columns of a journal, in inches."""
@@ -30,6 +32,13 @@ class Picture(Figure):
         super().__init__((width, height), dpi, layout="compressed")
         FigureCanvasAgg(self)
 
+    def draw(self, renderer: Any) -> None:
+        for text in self.findobj(Text):
+            families = [*text.get_fontfamily(), *further_families(text.get_text())]
+            text.set_fontfamily(list(dict.fromkeys(families)))
+        with missing_glyphs_allowed():
+            super().draw(renderer)
+
     def _repr_png_(self) -> bytes:
         content = io.BytesIO()
         self.savefig(content, format="png", dpi=110)
@@ -43,6 +52,7 @@ def evenly(count: int, most: int) -> list[int]:
 
 def literal(text: Any) -> str:
     """A user's text, with the dollar signs that would start mathematics escaped."""
+    warn_if_no_font(str(text))
     return str(text).replace("$", r"\$")
 
 
@@ -63,7 +73,7 @@ def label_times(axis: Axis, dataset: Dataset, quantity: str = "time") -> None:
 
 @contextmanager
 def missing_glyphs_allowed() -> Iterator[None]:
-    """Draw letters that the font lacks as boxes, without a warning for each."""
+    """Draw letters that the font lacks as boxes. `literal` has warned of them."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
@@ -71,5 +81,5 @@ def missing_glyphs_allowed() -> Iterator[None]:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure in the format that the name's ending asks for, whole or not at all."""
-    with missing_glyphs_allowed(), replacing(path) as scratch:
+    with replacing(path) as scratch:
         figure.savefig(scratch)

@@ -2,15 +2,14 @@
 
 import json
 import math
-import os
-import tempfile
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dkfem import __version__
 from dkfem.errors import DkfemError
-from dkfem.results.files import FORMAT_VERSION, PathLike, replacing
+from dkfem.results.files import FORMAT_VERSION, replacing
+from dkfem.results.output import COMPARISON, Output
 from dkfem.runs.comparison import page, wording
 from dkfem.runs.comparison.checks import Check
 from dkfem.runs.comparison.findings import Entry, Findings
@@ -24,23 +23,15 @@ _FILES = (
 )
 
 
-def claim(out: PathLike, overwrite: bool) -> Path:
-    """Make the folder, and see that it can be written to and holds no other comparison."""
-    if not isinstance(out, str | os.PathLike) or out == "":
-        raise DkfemError(f"out is {out!r}. Give the path of a folder.")
-    folder = Path(out).expanduser()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        cause = "it is a file" if os.path.isfile(folder) else error.strerror
-        raise DkfemError(f"'{folder}' can't hold a report: {cause}. Choose another.") from error
-    if not overwrite and any((folder / name).exists() for name in _FILES):
+def claim(output: Output, overwrite: bool) -> None:
+    """Lock the folder, and see that nothing in it stands in the way."""
+    output.check(_FILES)
+    output.lock()
+    if not overwrite and output.own(COMPARISON):
         raise DkfemError(
-            f"'{folder}' already holds a comparison. Choose another folder, or use --overwrite "
-            "(overwrite=True) to replace it."
+            f"'{output.path}' already holds a comparison. Choose another folder, or use "
+            "--overwrite (overwrite=True) to replace it."
         )
-    return folder
 
 
 def table(findings: Findings) -> "DataFrame":
@@ -75,6 +66,7 @@ def _summary(findings: Findings) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "dkfem": __version__,
         "seed": findings.seed,
+        "petsc_options": findings.petsc_options,
         "verdicts": {name: entry.verdict for name, entry in findings.methods.items()},
         "tolerances": {"mean": findings.standard.mean, "spread": findings.standard.spread},
         "species": findings.species,
@@ -87,8 +79,7 @@ def _summary(findings: Findings) -> dict[str, Any]:
     }
 
 
-def write(findings: Findings, folder: Path) -> None:
-    """Write the numbers first, then the figures and the report."""
+def _write(findings: Findings, folder: Path) -> None:
     from dkfem.results.pictures.figure import save_figure
     from dkfem.results.tables import write_csv
     from dkfem.runs.comparison.pictures import figures
@@ -96,13 +87,15 @@ def write(findings: Findings, folder: Path) -> None:
     with replacing(folder / "comparison.json") as scratch:
         scratch.write_text(json.dumps(_summary(findings), indent=1), "utf-8")
     write_csv(table(findings), folder / "comparison.csv")
-    pictures, stale = {}, {folder / name for name in _FILES if name.endswith(".png")}
+    pictures = {}
     for name, caption, figure in figures(findings):
         path = folder / f"comparison_{name}.png"
         save_figure(figure, path)
         pictures[caption] = path.read_bytes()
-        stale.remove(path)
     with replacing(folder / "comparison.html") as scratch:
         scratch.write_text(page.as_page(findings, pictures), "utf-8", "backslashreplace")
-        for path in stale:
-            path.unlink(missing_ok=True)
+
+
+def write(findings: Findings, output: Output) -> None:
+    """Put the numbers, the figures and the report into a folder that has been claimed."""
+    output.publish(COMPARISON, lambda draft: _write(findings, draft))

@@ -74,6 +74,7 @@ class Findings:
     """Why no time to the threshold is compared, if none is."""
     particles: Entry
     methods: dict[str, Entry]
+    petsc_options: str
 
     @property
     def finished(self) -> dict[str, Entry]:

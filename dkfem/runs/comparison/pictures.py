@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import dkfem.results.pictures  # noqa: F401  # isort: skip  (it loads matplotlib)
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps

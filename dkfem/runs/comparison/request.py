@@ -3,6 +3,7 @@
 import os
 import secrets
 from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from dkfem.errors import DkfemError, suggest, warn
 from dkfem.methods import NAMES
 from dkfem.model import Model
 from dkfem.parallel import on_root, together, warnings_once
+from dkfem.results.output import Output
 from dkfem.results.recorder import time_of
 from dkfem.runs.advice import warn_of_advice
 from dkfem.runs.job import check_output, communicator
@@ -113,7 +115,7 @@ def compare(
     from dkfem.runs.comparison import checks, files, result, rounds
 
     comm = communicator(comm)
-    with warnings_once(comm), threadpool_limits(1):
+    with warnings_once(comm), threadpool_limits(1), ExitStack() as stack:
         with together(comm):
             names, model = _chosen(methods), _observed(timed(model), species, share)
             standard = checks.Standard(
@@ -128,10 +130,11 @@ def compare(
             check_output(model, 1 + (runs or 0) // rounds.PILOT, 5)
         contest = rounds.Contest(model, names, comm.bcast(seed), standard, comm, progress)
         if out is not None:
-            on_root(comm, lambda: files.claim(out, overwrite))
+            output = stack.enter_context(closing(Output(out, model.inputs)))
+            on_root(comm, lambda: files.claim(output, overwrite))
         on_root(comm, lambda: warn_of_advice([model], ["particles", *names]))
         _warn_of_wait(model, runs or rounds.PILOT, comm.size)
-        comparison = result.Comparison(contest.run(runs, 60 * minutes))
+        findings = contest.run(runs, 60 * minutes)
         if out is not None:
-            on_root(comm, lambda: comparison.save(out, overwrite=overwrite))
-    return comparison
+            on_root(comm, lambda: files.write(findings, output))
+    return result.Comparison(findings)

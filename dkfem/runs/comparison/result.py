@@ -1,8 +1,10 @@
 """What `compare` returns."""
 
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 from dkfem.results.files import PathLike
+from dkfem.results.output import Output
 from dkfem.runs.comparison import files, page, wording
 from dkfem.runs.comparison.findings import Findings
 
@@ -49,4 +51,6 @@ class Comparison:
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write comparison.html, with the figures, comparison.json and comparison.csv."""
-        files.write(self._findings, files.claim(folder, overwrite))
+        with closing(Output(folder, self._findings.model.inputs)) as output:
+            files.claim(output, overwrite)
+            files.write(self._findings, output)

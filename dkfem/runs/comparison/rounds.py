@@ -17,6 +17,7 @@ from dkfem.runs.comparison.findings import Entry, Findings
 from dkfem.runs.comparison.gaps import GROUPS
 from dkfem.runs.comparison.samples import Focus, Sample
 from dkfem.runs.progress import Progress
+from dkfem.surroundings import petsc_options
 
 PILOT = GROUPS
 _ROUNDS = (PILOT, 60, 200, 400, 600, 900, 1400, 2000, 3000, 5000, 10_000)
@@ -117,4 +118,5 @@ class Contest:
             note=checks.threshold_note(model, self._particles, focus.species),
             particles=Entry.of(model, self._particles, focus, []),
             methods=self._entries,
+            petsc_options=petsc_options(),
         )
