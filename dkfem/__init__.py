@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from dkfem.model import Model, PairPotential, Rule, Species, Time
     from dkfem.parallel import on_root, one_message
     from dkfem.results import Result
-    from dkfem.runs import compare, simulate, sweep
+    from dkfem.runs import simulate
+    from dkfem.studies.compare import compare
+    from dkfem.studies.sweep import sweep
 
 __version__ = "0.2.0"
 
@@ -44,15 +46,17 @@ _LAYERS = {
     "model": ("Model", "PairPotential", "Rule", "Species", "Time"),
     "parallel": ("on_root", "one_message"),
     "results": ("Result",),
-    "runs": ("compare", "simulate", "sweep"),
+    "runs": ("simulate",),
+    "studies.compare": ("compare",),
+    "studies.sweep": ("sweep",),
 }
 
 
 def __getattr__(name: str) -> Any:
     for layer, names in _LAYERS.items():
         if name in names:
-            # These two start MPI, which aborts under some launchers.
-            if layer == "runs":
+            # These start MPI, which aborts under some launchers.
+            if layer.startswith(("runs", "studies")):
                 launcher.check()
             elif layer == "parallel":
                 launcher.check_or_exit()

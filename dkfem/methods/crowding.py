@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dkfem.arrays import Array
-from dkfem.fem.kernel_quadrature import ball_measure
+from dkfem.fem.kernels.quadrature import ball_measure
 from dkfem.model import Model
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dkfem.arrays import Array, Floats
-from dkfem.fem.kernel import Kernel, ball_kernel, ball_matrix
-from dkfem.fem.kernel_matrix import MatrixKernel
+from dkfem.fem.kernels import Kernel, ball_kernel, ball_matrix
+from dkfem.fem.kernels.matrix import MatrixKernel
 from dkfem.fem.partition import Halo, Partition
 from dkfem.limits import MAX_AGENTS
 from dkfem.model import NONE, Model, Reaction

@@ -9,7 +9,7 @@ import numpy as np
 from dkfem.arrays import Array, Floats
 from dkfem.errors import warn
 from dkfem.fem.hopping import Graph, Hopping
-from dkfem.fem.kernel import pair_kernel
+from dkfem.fem.kernels import pair_kernel
 from dkfem.fem.partition import Halo, Partition
 from dkfem.limits import check_limit
 from dkfem.methods.crowding import Crowding

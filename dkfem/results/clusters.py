@@ -31,7 +31,7 @@ def _count_groups(cells: Ints, chosen: Array) -> Ints:
 
 def count_clusters(domain: Domain, counts: Floats, radius: float, agents: float) -> Ints:
     """Connected groups of nodes with at least `agents` within `radius`, for each row of counts."""
-    from dkfem.fem.kernel import ball_kernel
+    from dkfem.fem.kernels import ball_kernel
 
     nearby = ball_kernel(domain, radius).apply(counts)
     return _count_groups(domain.cells, np.ascontiguousarray(nearby >= agents))

@@ -1,7 +1,5 @@
-"""The time loop, and what is built on it: ensembles over MPI, sweeps and checkpoints."""
+"""Taking a model through time: the simulator, ensembles over MPI, checkpoints and warnings."""
 
-from dkfem.runs.comparison import compare
 from dkfem.runs.simulation import simulate
-from dkfem.runs.sweeps import sweep
 
-__all__ = ["compare", "simulate", "sweep"]
+__all__ = ["simulate"]

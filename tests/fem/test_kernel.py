@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 from stepping import cube
 
 from dkfem import DkfemError, Domain, PairPotential
-from dkfem.fem.kernel import ball_kernel, ball_matrix, pair_kernel
-from dkfem.fem.kernel_quadrature import ball_measure
+from dkfem.fem.kernels import ball_kernel, ball_matrix, pair_kernel
+from dkfem.fem.kernels.quadrature import ball_measure
 
 
 def graded():

@@ -12,7 +12,7 @@ from dkfem.fem.assembly import Space
 from dkfem.methods.galerkin import Galerkin
 from dkfem.methods.galerkin.motion import ExplicitMotion
 from dkfem.methods.galerkin.noise import Noise
-from dkfem.methods.galerkin.rules import Rules
+from dkfem.methods.galerkin.rules import Interaction
 
 
 def model(domain, **galerkin):
@@ -45,7 +45,7 @@ def loads(model, runs, comm):
     increments = noise.draw(np.array(runs), 0, 8)
     density = np.tile(space.local(1e4 * (1 + model.domain.points[:, 0])), (len(runs), 3, 1))
     found = ExplicitMotion(model, space, noise, dt).loads(density, density, increments[:, :6])
-    Rules(model, space, noise, dt).add(density, increments[:, 6:], found)
+    Interaction(model, space, noise, dt).add(density, increments[:, 6:], found)
     return space.whole(space.accumulate(found)).reshape(len(runs), -1)
 
 

@@ -6,7 +6,7 @@ import re
 from support import ROOT
 
 import dkfem
-from dkfem.runs.comparison.result import Comparison
+from dkfem.studies.compare.result import Comparison
 
 PUBLIC = {
     "Domain": "interval rectangle box from_file from_outline from_geo from_dolfinx write summary "

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 # Modules directly under dkfem/ are at height 0. Layers of one height do not import each other.
-HEIGHTS = {"domain": 1, "model": 2, "fem": 3, "methods": 4, "results": 4, "runs": 5}
+HEIGHTS = {"domain": 1, "model": 2, "fem": 3, "methods": 4, "results": 4, "runs": 5, "studies": 6}
 PUBLIC_API = "dkfem"
 # What the command line may use besides the public API and the modules at height 0.
 OPEN_TO_CLI = {"dkfem.methods", "dkfem.results.pictures.figure", "dkfem.results.pictures.mesh"}

@@ -12,7 +12,7 @@ from dkfem import DkfemError, Model, Result, compare, simulate, sweep
 from dkfem.results import report
 from dkfem.results.output import Output
 from dkfem.results.pictures import animation
-from dkfem.runs.comparison import rounds
+from dkfem.studies.compare import rounds
 
 COMPARE = {"methods": "pde", "runs": 2, "seed": 1}
 JOBS = {

@@ -10,7 +10,7 @@ from dkfem.arrays import Floats
 from dkfem.fem import forms
 from dkfem.fem.assembly import BatchForm, Space
 from dkfem.fem.compiler import compile_form
-from dkfem.fem.kernel import pair_kernel
+from dkfem.fem.kernels import pair_kernel
 from dkfem.fem.solver import Solver
 from dkfem.methods.galerkin.noise import Noise
 from dkfem.model import Model

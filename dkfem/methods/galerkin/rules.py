@@ -7,12 +7,12 @@ from dolfinx import fem
 from dkfem.arrays import Floats
 from dkfem.fem import forms
 from dkfem.fem.assembly import BatchForm, Space
-from dkfem.fem.kernel import ball_kernel
+from dkfem.fem.kernels import ball_kernel
 from dkfem.methods.galerkin.noise import Noise
 from dkfem.model import NONE, Model, Reaction
 
 
-class Rules:
+class Interaction:
     """Counts each rule's events, ⟨a Δt + √a ΔW, φᵢ⟩, and books them to the types involved."""
 
     def __init__(self, model: Model, space: Space, noise: Noise, dt: float) -> None:

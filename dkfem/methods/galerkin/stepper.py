@@ -17,7 +17,7 @@ from dkfem.fem.compiler import compile_form
 from dkfem.fem.solver import Solver
 from dkfem.methods.galerkin.motion import ExplicitMotion, ImplicitMotion
 from dkfem.methods.galerkin.noise import Noise
-from dkfem.methods.galerkin.rules import Rules
+from dkfem.methods.galerkin.rules import Interaction
 from dkfem.methods.galerkin.validity import warn_if_unsuited
 from dkfem.model import Model
 
@@ -42,7 +42,7 @@ class Galerkin:
         self._noise = Noise(model, space, seed, dt)
         self._explicit = ExplicitMotion(model, space, self._noise, dt)
         self._implicit = ImplicitMotion(model, space, dt, self._times[0])
-        self._rules = Rules(model, space, self._noise, dt) if model.reactions else None
+        self._rules = Interaction(model, space, self._noise, dt) if model.reactions else None
         self._initial = self._project_start()
         warn_if_unsuited(model, model.time)
 

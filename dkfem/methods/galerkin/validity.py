@@ -4,7 +4,7 @@ import numpy as np
 
 from dkfem.arrays import Floats
 from dkfem.errors import warn
-from dkfem.fem.kernel import ball_kernel
+from dkfem.fem.kernels import ball_kernel
 from dkfem.model import NONE, Model, Reaction, Time
 
 _FEW_AT_A_NODE = 5

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dkfem.arrays import Floats, Ints, signed
-from dkfem.fem.kernel_matrix import MatrixKernel
+from dkfem.fem.kernels.matrix import MatrixKernel
 from dkfem.fem.partition import Partition
 from dkfem.jit import kernel
 from dkfem.methods.rates import Rates

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dkfem.arrays import Floats, Ints, signed
-from dkfem.fem.kernel_blocks import occupied
+from dkfem.fem.occupied import occupied
 from dkfem.fem.partition import Partition
 from dkfem.jit import inline, kernel
 from dkfem.methods.hybrid.partners import COUNT, NODE, RULE, RUN, Partners

@@ -13,10 +13,10 @@ import scipy.sparse
 
 from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.hopping import Hopping
-from dkfem.fem.kernel_blocks import occupied
+from dkfem.fem.occupied import occupied
 from dkfem.fem.partition import Partition
 from dkfem.jit import inline, kernel
-from dkfem.methods.hybrid.loners import Loners
+from dkfem.methods.hybrid.pair_walk import PairWalk
 from dkfem.random import State, binomial, bits
 
 _ONE_BY_ONE = 48  # agents up to which deciding each is quicker than a binomial
@@ -181,9 +181,9 @@ class SparseStep:
     """Moves every agent that is left in `counts`. With `fixed`, the hop rates never change."""
 
     def __init__(
-        self, hopping: Hopping, partition: Partition, loners: Loners | None, fixed: bool
+        self, hopping: Hopping, partition: Partition, pair_walk: PairWalk | None, fixed: bool
     ) -> None:
-        self._hopping, self._partition, self._loners = hopping, partition, loners
+        self._hopping, self._partition, self._pair_walk = hopping, partition, pair_walk
         self._pattern = hopping.graph.pointers, hopping.graph.neighbours
         if fixed and partition.size <= _SHORT_INTERVAL and len(hopping.hops) <= 2 * partition.size:
             self._tables = _folded(hopping)
@@ -200,7 +200,9 @@ class SparseStep:
             self._version = self._hopping.version
         if partition.split:
             counts[..., : partition.lo] = counts[..., partition.hi :] = 0
-        moved = self._loners.take(counts, rows, self._hopping, states) if self._loners else None
+        moved = (
+            self._pair_walk.take(counts, rows, self._hopping, states) if self._pair_walk else None
+        )
         _move(counts, rows, self._tables, partition.lo, partition.hi, states, self._work)
         if moved is not None:
             counts += moved

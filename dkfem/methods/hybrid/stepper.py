@@ -10,7 +10,7 @@ from dkfem.arrays import Array, Ints
 from dkfem.fem.partition import Partition
 from dkfem.jit import kernel
 from dkfem.methods.hybrid.dense import DenseStep
-from dkfem.methods.hybrid.loners import Loners
+from dkfem.methods.hybrid.pair_walk import PairWalk
 from dkfem.methods.hybrid.reactions import Reactions
 from dkfem.methods.hybrid.rounding import Rounding
 from dkfem.methods.hybrid.sparse import SparseStep
@@ -48,12 +48,12 @@ class Hybrid:
         self._transport = Transport(model, model.time, partition, whole=True, rtol=_TOLERANCE)
         self.substeps = self._transport.substeps
         self._rounding = Rounding(model.domain, partition)
-        loners = Loners(model.domain, model.pair, partition) if model.pair else None
+        pair_walk = PairWalk(model.domain, model.pair, partition) if model.pair else None
         fixed = model.pair is None and not model.changes_in_time
         self._motion = {
             group: (
                 DenseStep(group.hopping, partition, self._transport.halo),
-                SparseStep(group.hopping, partition, loners, fixed),
+                SparseStep(group.hopping, partition, pair_walk, fixed),
             )
             for group in self._transport.groups
         }

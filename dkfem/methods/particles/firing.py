@@ -41,7 +41,7 @@ RULE = np.dtype(
 )
 
 
-class Rules(NamedTuple):
+class RuleTable(NamedTuple):
     """The rules that have an actor. `table` says how much of each row of types is used."""
 
     table: Array
@@ -50,7 +50,7 @@ class Rules(NamedTuple):
     fields: Floats
 
 
-def tabulate_rules(reactions: Sequence[Reaction], dt: float) -> Rules:
+def tabulate_rules(reactions: Sequence[Reaction], dt: float) -> RuleTable:
     """The arrays that the kernels read."""
     table = np.zeros(len(reactions), RULE)
     triggers = np.zeros((len(table), max([1, *(len(r.triggers) for r in reactions)])), np.int64)
@@ -71,7 +71,7 @@ def tabulate_rules(reactions: Sequence[Reaction], dt: float) -> Rules:
         )
         if r.rate_field is not None:
             fields.append(r.rate_field)
-    return Rules(table, triggers, born, np.array(fields, float, ndmin=2))
+    return RuleTable(table, triggers, born, np.array(fields, float, ndmin=2))
 
 
 @inline
@@ -141,7 +141,13 @@ def _list_neighbours(
 
 @kernel
 def fire(
-    s: State, terrain: Terrain, rules: Rules, r: int, agents: Array, scratch: Scratch, events: int
+    s: State,
+    terrain: Terrain,
+    rules: RuleTable,
+    r: int,
+    agents: Array,
+    scratch: Scratch,
+    events: int,
 ) -> tuple[State, int]:
     """Run every agent's clock for rule `r`.
 

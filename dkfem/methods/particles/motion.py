@@ -34,7 +34,7 @@ _SHORT = 0.25  # after a squared step below this, in pixels, the old cell is the
 _STREAM = 0
 
 
-class Motion(NamedTuple):
+class Strides(NamedTuple):
     """What moves each type of agent in one step."""
 
     spread: Floats
@@ -102,7 +102,7 @@ def walk(frames: Floats, onward: Ints, d: int, cell: int, p: Point, q: Point) ->
 
 @inline
 def _aim(
-    terrain: Terrain, d: int, motion: Motion, agents: Array, push: Floats, work: _Work
+    terrain: Terrain, d: int, motion: Strides, agents: Array, push: Floats, work: _Work
 ) -> None:
     """Move agents as if there were no walls, and note their steps' lengths and last pixels."""
     pixels, (spread, drift, landscape) = terrain.pixels, motion
@@ -181,7 +181,7 @@ def _search(terrain: Terrain, d: int, agents: Array, todo: Ints, count: int) -> 
 
 @inline
 def _jump(
-    terrain: Terrain, d: int, motion: Motion, agents: Array, push: Floats, work: _Work
+    terrain: Terrain, d: int, motion: Strides, agents: Array, push: Floats, work: _Work
 ) -> int:
     """Finish the moves that need no walk. The rest are left in `work.todo[1]`; gives how many."""
     _aim(terrain, d, motion, agents, push, work)
@@ -198,7 +198,7 @@ def _jump(
 def move(
     crowd: Crowd,
     terrain: Terrain,
-    motion: Motion,
+    motion: Strides,
     push: Floats,
     seed: int,
     step: int,

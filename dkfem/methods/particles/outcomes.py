@@ -3,7 +3,7 @@
 from dkfem.arrays import Array, signed
 from dkfem.jit import kernel
 from dkfem.methods.particles.agents import Crowd, Scratch
-from dkfem.methods.particles.firing import IDLE, Rules, fire
+from dkfem.methods.particles.firing import IDLE, RuleTable, fire
 from dkfem.methods.particles.terrain import Terrain
 from dkfem.random import State, stream, uniform
 
@@ -33,7 +33,7 @@ def _claim_partners(s: State, table: Array, scratch: Scratch, events: int) -> in
 
 
 @kernel
-def _carry_out(rules: Rules, agents: Array, size: int, scratch: Scratch, events: int) -> int:
+def _carry_out(rules: RuleTable, agents: Array, size: int, scratch: Scratch, events: int) -> int:
     """Change the first `size` of `agents` as the events say, and give their new number."""
     table, born = rules.table, rules.born
     fired, partner, listed = scratch.fired, scratch.partner, scratch.events
@@ -64,7 +64,13 @@ def _carry_out(rules: Rules, agents: Array, size: int, scratch: Scratch, events:
 
 @kernel
 def react(
-    crowd: Crowd, scratch: Scratch, first: int, terrain: Terrain, rules: Rules, seed: int, step: int
+    crowd: Crowd,
+    scratch: Scratch,
+    first: int,
+    terrain: Terrain,
+    rules: RuleTable,
+    seed: int,
+    step: int,
 ) -> tuple[int, int]:
     """Apply the rules to the runs of the batch from `first` on.
 

@@ -13,7 +13,7 @@ from dkfem.methods.particles.agents import AGENT, Crowd, allocate_scratch, room_
 from dkfem.methods.particles.bins import tidy
 from dkfem.methods.particles.firing import tabulate_rules
 from dkfem.methods.particles.forces import pair_push, tabulate_push
-from dkfem.methods.particles.motion import Motion, downhill, find_corners, move
+from dkfem.methods.particles.motion import Strides, downhill, find_corners, move
 from dkfem.methods.particles.outcomes import react
 from dkfem.methods.particles.sources import release, tabulate_sources
 from dkfem.methods.particles.terrain import cell_order, survey
@@ -158,7 +158,7 @@ class Particles:
         if (sources := self._sources) is not None:
             self._with_room(lambda k: release(self._crowd, k, sources, self._seed, index, half))
 
-    def _motion_at(self, time: float) -> Motion:
+    def _motion_at(self, time: float) -> Strides:
         model, terrain = self._model, self._terrain
         spread = np.asarray(model.sigmas, float) * np.sqrt(self._dt)
         potentials = [model.potential_at(s, time) for s in range(len(spread))]
@@ -180,7 +180,7 @@ class Particles:
                 "shorten the time step."
             )
         rows = drift.reshape(-1, terrain.dimension)
-        return Motion(spread, rows if steepest > 0 else rows[:0], landscape)
+        return Strides(spread, rows if steepest > 0 else rows[:0], landscape)
 
     def _check_crowding(self) -> None:
         if self._crowding is None or self._warned:

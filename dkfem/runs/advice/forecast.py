@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from dkfem.fem.kernel_quadrature import ball_measure
+from dkfem.fem.kernels.quadrature import ball_measure
 from dkfem.model import NONE, Reaction
-from dkfem.runs.advice.crowd import Crowd
+from dkfem.runs.advice.whereabouts import Whereabouts
 
 _MOST_STEPS, _FEWEST_STEPS = 400, 40
 _CHANGE = 0.2  # of a type's number, in one step of the forecast
@@ -15,9 +15,9 @@ _CHANGE = 0.2  # of a type's number, in one step of the forecast
 class Forecast:
     """Rates for each agent, averaged over the events that the run will have."""
 
-    def __init__(self, crowd: Crowd) -> None:
-        model, types = crowd.model, len(crowd.model.names)
-        self._crowd = crowd
+    def __init__(self, where: Whereabouts) -> None:
+        model, types = where.model, len(where.model.names)
+        self._where = where
         self.rules = [rule for rule in model.reactions if rule.rate > 0]
         self._changes = np.array([r.change(types) for r in self.rules], float).reshape(-1, types)
         self._orders = np.zeros_like(self._changes)
@@ -40,17 +40,17 @@ class Forecast:
         self._integrate()
 
     def _mean_rate(self, rule: Reaction) -> float:
-        crowd = self._crowd
+        where = self._where
         if rule.actor == NONE:
             field = 1.0 if rule.rate_field is None else rule.rate_field
-            return rule.rate * float(np.sum(field * crowd.domain.node_measure))
+            return rule.rate * float(np.sum(field * where.domain.node_measure))
         if rule.rate_field is None:
             return rule.rate
-        return rule.rate * float(np.average(rule.rate_field, weights=crowd.agents))
+        return rule.rate * float(np.average(rule.rate_field, weights=where.agents))
 
     def reach(self, rule: Reaction) -> float:
         """The measure within a rule's radius, in a domain that may be narrower than that."""
-        domain = self._crowd.domain
+        domain = self._where.domain
         if not rule.triggers:
             return 0.0
         extent = np.ptp(domain.points[:: 1 + len(domain.points) // 20_011], axis=0)
@@ -59,18 +59,18 @@ class Forecast:
         return across * (ball_measure(wide, rule.radius) if wide else 1.0)
 
     def _integrate(self) -> None:
-        crowd, t = self._crowd, 0.0
-        counts = np.array([start.count for start in crowd.model.starts], float)
+        where, t = self._where, 0.0
+        counts = np.array([start.count for start in where.model.starts], float)
         reach = np.array([self.reach(rule) for rule in self.rules])
         triggers = np.array([len(rule.triggers) for rule in self.rules])
         rates, own_change = np.array(self.rates), self._changes * (self._orders > 0)
         for _ in range(_MOST_STEPS):
-            room = crowd.room_at(t + crowd.dt)
+            room = where.room_at(t + where.dt)
             firing = rates * np.minimum(reach / room, 1) ** triggers
             firing *= (counts**self._orders).prod(axis=1)
             each = firing[:, None] / np.maximum(counts, 1e-30)
             pace = (np.abs(own_change) * each).sum(axis=0)[counts > 0.5].max(initial=0)
-            dt = min(crowd.span - t, crowd.span / _FEWEST_STEPS, _CHANGE / max(pace, 1e-300))
+            dt = min(where.span - t, where.span / _FEWEST_STEPS, _CHANGE / max(pace, 1e-300))
             if not np.isfinite(pace) or counts.max() > 1e16:
                 break
             self.events += dt * firing
@@ -78,7 +78,7 @@ class Forecast:
             self.growth = np.maximum(self.growth, (own_change * each).sum(axis=0))
             self.density += dt * counts.sum() / room
             counts, t = np.maximum(counts + dt * firing @ self._changes, 0), t + dt
-            if t >= crowd.span:
+            if t >= where.span:
                 break
         self.turnover /= np.maximum(self.events, 1e-300)[:, None]
         self.density /= max(t, 1e-300)

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import Domain
-from dkfem.fem.kernel_quadrature import even_points, simplex_points
+from dkfem.fem.kernels.quadrature import even_points, simplex_points
 from dkfem.fem.partition import Partition
 from dkfem.jit import kernel
 

@@ -16,9 +16,9 @@ from dkfem.domain import Domain, per_domain
 from dkfem.domain.topology import label_components
 from dkfem.errors import show_point, warn
 from dkfem.fem.forms import mass_and_stiffness
-from dkfem.fem.weights_fit import WeightFit
-from dkfem.fem.weights_flips import delaunay
-from dkfem.fem.weights_moments import diffusion_error
+from dkfem.fem.weights.fit import WeightFit
+from dkfem.fem.weights.flips import delaunay
+from dkfem.fem.weights.moments import diffusion_error
 
 TOLERANCE = {1: 0.02, 2: 0.02, 3: 0.05}  # of the diffusivity, by dimension
 _HARMLESS = 0.005  # an error at one node that is not worth a fit

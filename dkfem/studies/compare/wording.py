@@ -3,8 +3,8 @@
 import math
 
 from dkfem.results.recorder import time_of
-from dkfem.runs.comparison.checks import AGREE, DISAGREE, FAILED, Check
-from dkfem.runs.comparison.findings import Entry, Findings
+from dkfem.studies.compare.checks import AGREE, DISAGREE, FAILED, Check
+from dkfem.studies.compare.findings import Entry, Findings
 
 HEADINGS = ("quantity", "statistic", "value", "particles", "difference", "tolerance", "verdict")
 

@@ -120,7 +120,7 @@ class _Grid:
         return description
 
     def build(self, results: Sequence[Result | None]) -> "xr.Dataset":
-        from dkfem.runs.sweep_dataset import stack
+        from dkfem.studies.sweep.dataset import stack
 
         done = {i: r.dataset for i, r in zip(self.models, results, strict=True) if r is not None}
         return stack(self._labels, done, self.description)
@@ -132,7 +132,7 @@ class _Grid:
         return files.read_result(path)
 
     def report(self, value: "xr.Dataset", folder: Path) -> None:
-        from dkfem.runs.sweep_report import write_report
+        from dkfem.studies.sweep.report import write_report
 
         write_report(value, *(folder / name for name in self.report_files))
 

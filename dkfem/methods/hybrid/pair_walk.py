@@ -13,7 +13,7 @@ import numpy as np
 from dkfem.arrays import Floats, Ints, signed
 from dkfem.domain import Domain
 from dkfem.fem.hopping import Graph, Hopping, hop_speed, implicitness
-from dkfem.fem.kernel import pair_energy
+from dkfem.fem.kernels import pair_energy
 from dkfem.fem.partition import Partition
 from dkfem.jit import inline, kernel
 from dkfem.model import PairPotential
@@ -79,7 +79,7 @@ def _walk(
     return moved
 
 
-class Loners:
+class PairWalk:
     """Moves the agents of thinly held nodes, free of any force from themselves."""
 
     def __init__(self, domain: Domain, pair: PairPotential, partition: Partition) -> None:

@@ -9,9 +9,9 @@ import scipy.sparse
 
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import Domain, per_domain
-from dkfem.fem.kernel_grid import GridKernel, grid_points, stencil_offsets
-from dkfem.fem.kernel_matrix import MatrixKernel
-from dkfem.fem.kernel_quadrature import ball_integrals, ball_measure
+from dkfem.fem.kernels.grid import GridKernel, grid_points, stencil_offsets
+from dkfem.fem.kernels.matrix import MatrixKernel
+from dkfem.fem.kernels.quadrature import ball_integrals, ball_measure
 from dkfem.fem.partition import Partition
 from dkfem.limits import check_limit
 from dkfem.model import PairPotential

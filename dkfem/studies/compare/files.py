@@ -10,9 +10,9 @@ from dkfem import __version__
 from dkfem.errors import DkfemError
 from dkfem.results.files import FORMAT_VERSION, replacing
 from dkfem.results.output import COMPARISON, Output
-from dkfem.runs.comparison import page, wording
-from dkfem.runs.comparison.checks import Check
-from dkfem.runs.comparison.findings import Entry, Findings
+from dkfem.studies.compare import page, wording
+from dkfem.studies.compare.checks import Check
+from dkfem.studies.compare.findings import Entry, Findings
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -82,7 +82,7 @@ def _summary(findings: Findings) -> dict[str, Any]:
 def _write(findings: Findings, folder: Path) -> None:
     from dkfem.results.pictures.figure import save_figure
     from dkfem.results.tables import write_csv
-    from dkfem.runs.comparison.pictures import figures
+    from dkfem.studies.compare.pictures import figures
 
     with replacing(folder / "comparison.json") as scratch:
         scratch.write_text(json.dumps(_summary(findings), indent=1), "utf-8")

@@ -12,7 +12,7 @@ from dkfem.results.recorder import time_of
 _PROBES = 512
 
 
-class Crowd:
+class Whereabouts:
     """Distributions over the nodes, and the scales of the mesh and the landscape under them."""
 
     def __init__(self, model: Model) -> None:

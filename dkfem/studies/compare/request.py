@@ -25,7 +25,7 @@ from dkfem.runs.progress import duration
 from dkfem.runs.simulation import timed
 
 if TYPE_CHECKING:
-    from dkfem.runs.comparison.result import Comparison
+    from dkfem.studies.compare.result import Comparison
 
 DENSITY_METHODS = tuple(name for name in NAMES if name != "particles")
 _SNAPSHOTS = 20
@@ -112,7 +112,7 @@ def compare(
     Returns:
         The `verdicts` by method, and the `table` of the checks behind them.
     """
-    from dkfem.runs.comparison import checks, files, result, rounds
+    from dkfem.studies.compare import checks, files, result, rounds
 
     comm = communicator(comm)
     with warnings_once(comm), threadpool_limits(1), ExitStack() as stack:

@@ -6,9 +6,9 @@ from html import escape
 
 from dkfem import __version__
 from dkfem.results.recorder import time_of
-from dkfem.runs.comparison import wording
-from dkfem.runs.comparison.checks import AGREE, DISAGREE, FAILED, MORE
-from dkfem.runs.comparison.findings import Findings
+from dkfem.studies.compare import wording
+from dkfem.studies.compare.checks import AGREE, DISAGREE, FAILED, MORE
+from dkfem.studies.compare.findings import Findings
 
 _COLOURS = {AGREE: "#1a7f37", DISAGREE: "#cf222e", MORE: "#9a6700", FAILED: "#cf222e"}
 _STYLE = """

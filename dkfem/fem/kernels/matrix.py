@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from dkfem.arrays import Array, Floats, Ints
-from dkfem.fem.kernel_blocks import Blocks, block_sums
+from dkfem.fem.kernels.blocks import Blocks, block_sums
 from dkfem.fem.partition import Partition
 
 

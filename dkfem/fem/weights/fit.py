@@ -10,7 +10,7 @@ import numpy as np
 from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
 from dkfem.domain.sightlines import in_sight
-from dkfem.fem.weights_moments import (
+from dkfem.fem.weights.moments import (
     DRIFT,
     SPREAD,
     Patches,

@@ -1,5 +1,5 @@
 """Density methods against particles on one model, with a verdict for each."""
 
-from dkfem.runs.comparison.request import compare
+from dkfem.studies.compare.request import compare
 
 __all__ = ["compare"]

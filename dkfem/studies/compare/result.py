@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from dkfem.results.files import PathLike
 from dkfem.results.output import Output
-from dkfem.runs.comparison import files, page, wording
-from dkfem.runs.comparison.findings import Findings
+from dkfem.studies.compare import files, page, wording
+from dkfem.studies.compare.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +45,7 @@ class Comparison:
 
     def figures(self) -> "dict[str, Figure]":
         """Pictures named "totals", "density" and, if any run reaches it, "threshold"."""
-        from dkfem.runs.comparison.pictures import figures
+        from dkfem.studies.compare.pictures import figures
 
         return {name: figure for name, _, figure in figures(self._findings)}
 

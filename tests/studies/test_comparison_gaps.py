@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from dkfem.runs.comparison.checks import AGREE, DISAGREE, MORE, decide
-from dkfem.runs.comparison.gaps import Grouped, chance_gap, time_gaps, vector_gaps
+from dkfem.studies.compare.checks import AGREE, DISAGREE, MORE, decide
+from dkfem.studies.compare.gaps import Grouped, chance_gap, time_gaps, vector_gaps
 
 RISKS = 0.05, 0.0002
 TRIALS = 200

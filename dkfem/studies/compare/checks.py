@@ -9,9 +9,9 @@ import numpy as np
 from dkfem.arrays import Floats
 from dkfem.model import Model
 from dkfem.results.recorder import time_of
-from dkfem.runs.comparison import gaps
-from dkfem.runs.comparison.gaps import Gap, Grouped
-from dkfem.runs.comparison.samples import Focus, Sample, curve_steps
+from dkfem.studies.compare import gaps
+from dkfem.studies.compare.gaps import Gap, Grouped
+from dkfem.studies.compare.samples import Focus, Sample, curve_steps
 
 AGREE, DISAGREE, MORE, FAILED = "agree", "disagree", "need more runs", "failed"
 

@@ -12,11 +12,11 @@ from dkfem.methods import NAMES
 from dkfem.model import Model
 from dkfem.parallel import on_root
 from dkfem.results.recorder import time_of
-from dkfem.runs.comparison import checks
-from dkfem.runs.comparison.findings import Entry, Findings
-from dkfem.runs.comparison.gaps import GROUPS
-from dkfem.runs.comparison.samples import Focus, Sample
 from dkfem.runs.progress import Progress
+from dkfem.studies.compare import checks
+from dkfem.studies.compare.findings import Entry, Findings
+from dkfem.studies.compare.gaps import GROUPS
+from dkfem.studies.compare.samples import Focus, Sample
 from dkfem.surroundings import petsc_options
 
 PILOT = GROUPS

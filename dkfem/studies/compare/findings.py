@@ -6,9 +6,9 @@ import numpy as np
 
 from dkfem.arrays import Floats
 from dkfem.model import Model
-from dkfem.runs.comparison import checks
-from dkfem.runs.comparison.checks import Check, Standard
-from dkfem.runs.comparison.samples import Focus, Sample
+from dkfem.studies.compare import checks
+from dkfem.studies.compare.checks import Check, Standard
+from dkfem.studies.compare.samples import Focus, Sample
 
 
 @dataclass(frozen=True)

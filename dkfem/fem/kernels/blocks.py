@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from dkfem.arrays import Floats, Ints
+from dkfem.fem.occupied import occupied
 from dkfem.jit import inline, kernel
 
 _WIDTH = 16
@@ -69,26 +70,6 @@ def _vector_update(
 
 
 _add_block: Any = intrinsic(_vector_update)
-
-
-@inline
-def occupied(counts: Ints, lo: int, hi: int, nodes: Ints) -> int:
-    """List the nodes from lo to hi that hold agents, and return how many there are."""
-    found = 0
-    for first in range(lo, hi, 128):
-        n, held = counts[first : min(first + 128, hi)], 0
-        listed, k = nodes[found:], np.uint64(0)
-        for i in range(len(n)):
-            held += n[i] != 0
-        if held == len(n):
-            for i in range(len(n)):
-                listed[i] = first + i
-        elif held:
-            for i in range(len(n)):
-                listed[k] = first + i
-                k += np.uint64(n[i] != 0)
-        found += held
-    return found
 
 
 @kernel

@@ -18,9 +18,9 @@ from dkfem.results import Statistics
 from dkfem.results.clusters import count_clusters
 from dkfem.results.moments import add_samples, merge_moments
 from dkfem.results.recorder import time_of
-from dkfem.runs.comparison.gaps import GROUPS, Grouped
 from dkfem.runs.layout import deal
 from dkfem.runs.loop import TimeLoop
+from dkfem.studies.compare.gaps import GROUPS, Grouped
 
 type Moments = tuple[Array, Array, Array]
 

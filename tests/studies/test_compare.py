@@ -9,7 +9,7 @@ from support import mpirun
 
 from dkfem import DkfemError, DkfemWarning, Domain, Model, Rule, Species, Time, compare, simulate
 from dkfem.cli import main
-from dkfem.runs.comparison.rounds import _own_seed
+from dkfem.studies.compare.rounds import _own_seed
 
 pytestmark = pytest.mark.filterwarnings("ignore::dkfem.DkfemWarning")
 
