@@ -49,7 +49,8 @@ def check_node_numbers(cells: Array, nodes: int) -> None:
         )
 
 
-def _checked(points: Any, cells: Any) -> tuple[Floats, Ints]:
+def checked_arrays(points: Any, cells: Any) -> tuple[Floats, Ints]:
+    """Coordinates and node numbers, refused unless they have the form of a mesh."""
     try:
         points, cells = np.asarray(points, dtype=float), np.asarray(cells)
     except (TypeError, ValueError) as error:
@@ -181,7 +182,7 @@ def _warn_of_seams(points: Floats, cells: Ints, neighbours: Ints) -> None:
 
 def clean(points: Any, cells: Any) -> CleanMesh:
     """Repair what can be repaired without doubt, with a note for each repair; refuse the rest."""
-    given, cells = _checked(points, cells)
+    given, cells = checked_arrays(points, cells)
     d = cells.shape[1] - 1
     notes: list[str] = []
     kept, cells = _without_unused(np.arange(len(given)), cells)

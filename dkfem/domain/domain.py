@@ -13,7 +13,7 @@ import numpy as np
 from dkfem import display
 from dkfem.arrays import Floats, Ints, frozen
 from dkfem.domain import geometry, topology
-from dkfem.domain.cleaning import CELL_NAMES, clean, counted
+from dkfem.domain.cleaning import CELL_NAMES, checked_arrays, clean, counted
 from dkfem.domain.dolfinx_mesh import gather_mesh
 from dkfem.domain.grids import checked_size, grid
 from dkfem.domain.hilbert import hilbert_keys
@@ -45,12 +45,27 @@ def _nodal_field(name: str, values: Any, given: int, kept: Ints) -> Floats:
     return frozen((field.ravel() if field.size == given else field)[kept])
 
 
+def _on_map(
+    points: Any, cells: Any, crs: Any, unit: str | None, notes: list[str]
+) -> tuple[Floats, str | None, str | None]:
+    from dkfem.domain.geo.flatten import place_mesh
+
+    given, cells = checked_arrays(points, cells)
+    points, wkt, own_unit = place_mesh(given, cells, crs, notes)
+    if points is not given:
+        return points, wkt, own_unit
+    # With the unit km, bare coordinates would mean degrees, which only the user may ask for.
+    unit = unit or (None if own_unit == "km" else own_unit)
+    return points, crs if wkt and isinstance(crs, str) else wkt, unit
+
+
 class Domain:
     """A mesh of intervals, triangles or tetrahedra, as read-only arrays, whole on every rank.
 
     `points` has a row of coordinates for each node, and `cells` a row of node numbers for each
     cell. `fields` maps names to nodal values. Unused and repeated nodes, and flat and repeated
     cells, are removed, and `notes` says so. Nodes keep their order, but ascend on a line.
+    If `crs` is longitude and latitude, the points are projected to an equal-area map in km.
     """
 
     points: Floats
@@ -73,6 +88,10 @@ class Domain:
         unit: str | None = None,
         notes: Iterable[str] = (),
     ) -> None:
+        notes = list(notes)
+        # dkfem's own projections come with their unit, and are not worth loading PROJ for.
+        if crs is not None and not (unit and str(crs).startswith(("PROJCRS", "BOUNDCRS"))):
+            points, crs, unit = _on_map(points, cells, crs, unit, notes)
         mesh = clean(points, cells)
         vars(self).update(
             points=frozen(mesh.points),
@@ -117,10 +136,11 @@ class Domain:
     def from_file(cls, path: PathLike, size: float | None = None, **options: Any) -> Self:
         """Read a mesh, or mesh an outline. This never runs a script, whatever the file's name.
 
-        The options are those of `from_outline`. A mesh takes only `crs`, which names the map
-        projection of its coordinates.
+        The options are those of `from_outline`. A mesh takes only `crs`, which names the
+        system of its coordinates. Degrees are projected.
         """
-        from dkfem.domain.geo import is_outline, parse_crs
+        from dkfem.domain.geo import is_outline
+        from dkfem.domain.geo.flatten import place_mesh
 
         stamp(path := _as_path(path))
         if is_outline(path):
@@ -131,7 +151,9 @@ class Domain:
                 raise DkfemError(f"A mesh has no option '{next(iter(options))}'. Leave it out.")
             mesh = read_mesh(path)._asdict()
             if given is not None:
-                mesh["crs"], mesh["unit"] = parse_crs(given)
+                arrays = checked_arrays(mesh["points"], mesh["cells"])
+                placed = place_mesh(*arrays, given, mesh["notes"])
+                mesh["points"], mesh["crs"], mesh["unit"] = placed
             if size is not None:
                 mesh["notes"].append(f"Size {checked_size(size):g} was not used: this is a mesh.")
             return cls(**mesh)

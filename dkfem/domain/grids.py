@@ -48,6 +48,11 @@ def grid(low: Any, high: Any, size: Any, d: int) -> tuple[Floats, Ints]:
     """
     corners, size = _checked_corners(low, high, d), checked_size(size)
     spans = (corners[1] - corners[0]).tolist()
+    if size > max(spans) * (1 + 1e-9):
+        raise DkfemError(
+            f"Size {size:g} is larger than all of this {_SHAPES[d - 1]}, {max(spans):g} long. Give "
+            f"a cell's edge in the unit of the coordinates, like {max(spans) / 50:.2g}."
+        )
     counts = [max(1.0, round(span / size, 0)) + 1 for span in spans]
     check_limit(
         "nodes",

@@ -2,6 +2,9 @@
 
 import json
 import re
+from collections import Counter
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -13,6 +16,31 @@ _COMMENTS = {
     "vtu": "<!-- {} -->\n",
     "xdmf": "<!-- {} -->\n",
 }
+_SEVERAL_FILES = (".pvtu", ".pvd", ".vtm", ".pvtk")
+# What starts a block, in formats whose reader would keep one block of several.
+_BLOCKS = {
+    "abaqus": rb"(\*node|\*instance) *(?:,|$)",
+    "dolfin-xml": rb"(<mesh)\s",
+    "gmsh": rb"(\$MeshFormat|\$Nodes|\$Elements|\$NOD|\$ELM)$",
+    "mdpa": rb"(begin nodes)",
+    "medit": rb"(vertices)\b",
+    "nastran": rb"(begin bulk)",
+    "netgen": rb"(mesh3d)",
+    "off": rb"(OFF)$",
+    "permas": rb"(\$COOR)",
+    "ply": rb"(end_header)",
+    "su2": rb"(NPOIN) *=",
+    "tecplot": rb"(zone)(?:[ ,]|$)",
+    "vtk": rb"(DATASET) ",
+    "wkt": rb".*?(TIN) *\(",
+}
+# What adds, copies or moves cells, and would be skipped.
+_COMMANDS = {
+    "abaqus": rb"\*(include|ngen|nfill|ncopy|nmap|elgen|elcopy)\b"
+    rb"|\*(instance|system)\b.*\n(?:\*\*.*\n)* *[-+.\d]",
+    "nastran": rb"(include|begin +super)\b",
+}
+_MERGE = "Merge it into one mesh in the program that made it, and save that as .vtu or .msh."
 _MARK = "dkfem projection: "
 
 
@@ -20,6 +48,8 @@ def mesh_format(path: Path) -> tuple[str, str]:
     """meshio's name for the format, and the file's extension in lower case."""
     if path.suffix.lower() in _USUAL:
         return _USUAL[path.suffix.lower()], path.suffix.lower()
+    if path.suffix.lower() in _SEVERAL_FILES:
+        raise DkfemError(f"A {path.suffix} file only lists the files of a mesh's blocks. {_MERGE}")
     import meshio
 
     for suffix, formats in meshio.extension_to_filetypes.items():
@@ -27,8 +57,42 @@ def mesh_format(path: Path) -> tuple[str, str]:
             return formats[0], suffix
     raise DkfemError(
         f"'{path.suffix}' is not the extension of a mesh format. Meshes are .msh, .xdmf, .vtu, "
-        ".vtk or another format of meshio; outlines are .geojson, .shp or .gpkg."
+        ".vtk or another format of meshio; outlines are .geojson, .topojson, .shp, .gpkg or .kml."
     )
+
+
+def check_one_block(path: Path, kind: str) -> None:
+    """Refuse a file of which the reader would give only a part."""
+    if kind == "cgns":
+        _check_one_zone(path)
+    if kind not in _BLOCKS:
+        return
+    data = path.read_bytes().replace(b"\r\n", b"\n")
+    if kind in _COMMANDS and (found := re.search(b"(?im)^ *(?:%s)" % _COMMANDS[kind], data)):
+        word = found[found.lastindex or 0].decode()
+        raise DkfemError(f"It places parts with '{word}', which is not followed. {_MERGE}")
+    counts = Counter(word.lower() for word in re.findall(b"(?im)^ *" + _BLOCKS[kind], data))
+    # From version 4, gmsh reads all sections, if no two use the same numbers.
+    for word in (b"$nodes", b"$elements") if re.match(rb"\$MeshFormat\s+4", data) else ():
+        heads = re.findall(b"(?i)" + re.escape(word) + rb"\n\d+ \d+ (\d+) (\d+)", data)
+        spans = sorted((int(first), int(last)) for first, last in heads)
+        counts[word] -= sum(one[1] < other[0] for one, other in pairwise(spans))
+    for word, count in counts.items():
+        if count > 1:
+            raise DkfemError(
+                f"It has several '{word.decode()}' sections, and only one could be read. {_MERGE}"
+            )
+
+
+def _check_one_zone(path: Path) -> None:
+    import h5py
+
+    names: list[str] = []
+    with suppress(OSError), h5py.File(path) as file:  # the reader names what is damaged
+        file.visit(names.append)
+    for part in "GridCoordinates", "ElementConnectivity":
+        if (count := sum(name.endswith(part) for name in names)) > 1:
+            raise DkfemError(f"It has {count} blocks, and only one could be read. {_MERGE}")
 
 
 def append_projection(path: Path, kind: str, crs: str | None, unit: str | None) -> None:

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkfem.arrays import Array, Floats, Ints
-from dkfem.domain.mesh_formats import mesh_format, read_projection
+from dkfem.domain import xdmf_blocks
+from dkfem.domain.mesh_formats import check_one_block, mesh_format, read_projection
 from dkfem.domain.splitting import to_simplices
 from dkfem.errors import DkfemError
 from dkfem.limits import check_limit, limit
-from dkfem.text import read_text
+from dkfem.text import read_text, stamp
 
 _READER = Path(__file__).with_name("reader_process.py")
 _DAMAGED = "It may be truncated or damaged: save it again, or copy it again."
@@ -108,12 +109,15 @@ def _stage_msh(path: Path, staged: Path) -> str:
     return "gmsh"
 
 
-def _companions(path: Path, kind: str) -> list[Path]:
+def companions(path: Path) -> list[Path]:
     """The other files that hold parts of this mesh."""
-    suffixes = {"tetgen": (".node", ".ele"), "xdmf": (".h5", ".hdf5")}.get(kind)
-    if suffixes is None:
+    if path.suffix.lower() in (".xdmf", ".xmf"):
+        return xdmf_blocks.data_files(path)
+    pair = (".node", ".ele")
+    if path.suffix.lower() not in pair:
         return []
-    return [p for p in path.parent.iterdir() if p.suffix.lower() in suffixes and p.is_file()]
+    alike = (p for p in path.parent.iterdir() if p.stem == path.stem and p != path)
+    return [p for p in alike if p.suffix.lower() in pair and p.is_file()]
 
 
 def _read(path: Path, folder: Path) -> MeshFile:
@@ -129,17 +133,29 @@ def _read(path: Path, folder: Path) -> MeshFile:
         kind = _stage_msh(path, staged)
     else:
         staged.symlink_to(path.resolve())
-    for other in _companions(path, kind):
+    for other in companions(path):
+        stamp(other)
         size += other.stat().st_size
-        if kind == "tetgen" and other.stem == path.stem and other != path:
+        if kind == "tetgen":
             staged.with_suffix(other.suffix.lower()).symlink_to(other.resolve())
-    arrays = _ask(folder, path=str(staged), format=kind, bytes=size)
+    blocks = xdmf_blocks.blocks(path) if kind == "xdmf" else None
+
+    def read() -> dict[str, Array]:
+        check_one_block(staged, kind)
+        return _ask(folder, path=str(staged), format=kind, bytes=size, blocks=blocks)
+
+    arrays = read()
     if "error" in arrays and kind not in ("gmsh", "xdmf"):
         text = _plain_text(path)
         if text and text != path.read_bytes():
             staged.unlink()
             staged.write_bytes(text)
-            arrays = _ask(folder, path=str(staged), format=kind, bytes=size)
+            arrays = read()
+    if "rivals" in arrays:
+        raise DkfemError(
+            f"It holds {arrays['rivals']} separate meshes, some in the same place. "
+            "Save the one that you need in a file of its own."
+        )
     if "error" in arrays:
         raise DkfemError(
             f"It cannot be read as a {suffix} mesh{_cause(arrays, folder)}. {_DAMAGED}"

@@ -3,8 +3,9 @@
 import io
 import os
 import tempfile
-from collections.abc import Mapping
-from contextlib import redirect_stderr
+from collections.abc import Callable, Mapping
+from contextlib import redirect_stderr, suppress
+from functools import partial
 from html import escape
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from dkfem.arrays import Floats, Ints
 from dkfem.domain.mesh_formats import append_projection, mesh_format
-from dkfem.domain.mesh_reading import read_mesh
+from dkfem.domain.mesh_reading import companions, read_mesh
 from dkfem.errors import DkfemError, warn
 
 _REMEDY = "Use .vtu, .xdmf or .msh"
@@ -43,6 +44,16 @@ def _write(path: Path, kind: str, points: Floats, cells: Ints, fields: dict[str,
         ) from None
 
 
+def _check_companion(path: Path, target: Path) -> None:
+    """A file beside the mesh is replaced only if it belongs to the mesh that is being replaced."""
+    if target == path or not os.path.lexists(target):
+        return
+    with suppress(DkfemError):
+        if path.is_file() and any(target.resolve() == own.resolve() for own in companions(path)):
+            return
+    raise DkfemError(f"It needs {target.name} beside it, which exists. Choose another name.")
+
+
 def write_mesh(
     path: Path,
     points: Floats,
@@ -50,8 +61,12 @@ def write_mesh(
     fields: Mapping[str, Floats],
     crs: str | None,
     unit: str | None,
+    check: Callable[[Path], None] | None = None,
 ) -> None:
-    """Write a mesh in the format of the path's extension, whole or not at all."""
+    """Write a mesh in the format of the path's extension, whole or not at all.
+
+    Some formats take two files. `check` is shown each before any is replaced, and may refuse.
+    """
     kind, suffix = mesh_format(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -66,8 +81,12 @@ def write_mesh(
                 back = None
             if back is None or back.cells.shape != cells.shape:
                 raise DkfemError(f"meshio cannot write the mesh in this format. {_REMEDY}.")
-            for file in sorted(Path(folder).iterdir(), key=lambda file: file == draft):
-                os.replace(file, path if file == draft else path.with_name(file.name))
+            moves = {f: path.with_name(f.name) for f in Path(folder).iterdir() if f != draft}
+            moves[draft] = path
+            for target in moves.values():
+                (check or partial(_check_companion, path))(target)
+            for file, target in moves.items():
+                os.replace(file, target)
     except OSError as error:
         raise DkfemError(
             f"It cannot be written: {error.strerror or error}. "

@@ -2,9 +2,9 @@
 
 On a damaged file gmsh can crash and meshio can loop for ever, so they get a process of their own,
 with limits. It imports nothing of dkfem, to start quickly. The request has the keys `path`,
-`format`, `out`, and either `bytes` or, for a script, `size` and `nodes`. The answer, in `out`, is
-an .npz file of `points`, `cells/N/TYPE` and `field/NAME`, or else of `error`, `missing`
-(a package) or `needed` (nodes).
+`format`, `out`, and either `bytes` (with `blocks`, for XDMF) or, for a script, `size` and `nodes`.
+The answer, in `out`, is an .npz file of `points`, `cells/N/TYPE` and `field/NAME`, or else of
+`error`, `missing` (a package), `needed` (nodes) or `rivals` (meshes in one place).
 """
 
 import json
@@ -15,6 +15,7 @@ import signal
 import sys
 import time
 from contextlib import suppress
+from itertools import combinations
 from typing import Any
 from xml.etree import ElementTree
 
@@ -85,6 +86,8 @@ def _run_script(path: str, size: float | None, most_nodes: float) -> Arrays:
     gmsh = _start_gmsh()
     gmsh.open(path)
     d, mesh = gmsh.model.getDimension(), gmsh.model.mesh
+    scale = gmsh.option.getNumber("Mesh.ScalingFactor")  # gmsh applies it only when it saves
+    size = size and size / abs(scale)
 
     def generate(largest: float) -> None:
         mesh.clear()
@@ -104,48 +107,119 @@ def _run_script(path: str, size: float | None, most_nodes: float) -> Arrays:
     elif d > 0 and not len(mesh.getElements(d)[0]):
         mesh.generate(d)
     # As when gmsh saves a mesh, physical groups choose what belongs to it.
-    groups = gmsh.model.getPhysicalGroups(d)
+    groups = [] if gmsh.option.getNumber("Mesh.SaveAll") else gmsh.model.getPhysicalGroups(d)
     chosen = {
         int(tag) for group in groups for tag in gmsh.model.getEntitiesForPhysicalGroup(*group)
     }
-    return _gmsh_arrays(gmsh, [(d, tag) for tag in sorted(chosen)] or [(-1, -1)])
+    arrays = _gmsh_arrays(gmsh, [(d, tag) for tag in sorted(chosen)] or [(-1, -1)])
+    return arrays | {"points": scale * arrays["points"]}
 
 
-def _read_xdmf(path: str) -> Any:
-    """The first mesh, with the first values of each nodal field; meshio expects a single grid."""
+def _xdmf_block(path: str, elements: list[Any], block: dict[str, Any]) -> Any:
+    """One block as the single grid that meshio expects, with the first values of each field."""
     from meshio.xdmf.common import xdmf_to_meshio_type
     from meshio.xdmf.main import XdmfReader
 
-    root = ElementTree.parse(path).getroot()
-    grid = ElementTree.Element("Grid")
-    for tag in ("Geometry", "Topology"):
-        part = root.find(f".//{tag}")
-        if part is None:
-            raise ValueError(f"it has no {tag}")
-        grid.append(part)
+    geometry, topology = elements[block["geometry"]], elements[block["topology"]]
     names = {name.lower(): name for name in xdmf_to_meshio_type}
-    kind = grid[1].get("TopologyType") or grid[1].get("Type", "")
-    grid[1].attrib = {"Type": names.get(kind.lower(), kind)}
-    grid[0].attrib = {"Type": grid[0].get("GeometryType") or grid[0].get("Type", "XYZ")}
+    grid = ElementTree.Element("Grid")
+    kind = topology.get("TopologyType") or topology.get("Type", "")
+    ElementTree.SubElement(grid, "Topology", Type=names.get(kind.lower(), kind)).extend(topology)
+    kind = geometry.get("GeometryType") or geometry.get("Type", "XYZ")
+    ElementTree.SubElement(grid, "Geometry", Type=kind).extend(geometry)
     fields: dict[str | None, ElementTree.Element] = {}
-    for field in root.iter("Attribute"):
+    for field in (elements[k] for k in block["fields"]):
         if field.attrib.setdefault("Center", "Node") == "Node" and len(field) == 1:
             fields.setdefault(field.get("Name"), field)
     grid.extend(fields.values())
     single = ElementTree.Element("Xdmf")
     ElementTree.SubElement(single, "Domain").append(grid)
-    return XdmfReader(path).read_xdmf3(single)
+    mesh = XdmfReader(path).read_xdmf3(single)
+    mesh.points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+    for cells in mesh.cells:
+        cells.data = cells.data.astype(np.int64) - int(topology.get("BaseOffset", 0))
+        if not ((cells.data >= 0) & (cells.data < len(mesh.points))).all():
+            raise ValueError("a cell has a node that its grid lacks")
+    return mesh
+
+
+def _rivals(one: Any, other: Any) -> bool:
+    """Whether two meshes take up some of the same room, to judge by their boxes."""
+    boxes = np.array([[mesh.points.min(axis=0), mesh.points.max(axis=0)] for mesh in (one, other)])
+    shared = boxes[:, 1].min(axis=0) - boxes[:, 0].max(axis=0)
+    return bool((shared > 1e-6 * np.ptp(boxes[0], axis=0)).sum() >= one.cells[0].dim)
+
+
+def _among(cells: Any, mesh: Any) -> bool:
+    """Whether a mesh has these cells already, to judge by sums of random labels of their nodes."""
+    labels = np.random.default_rng(0).integers(2**56, size=len(mesh.points))
+    known = [labels[block.data].sum(axis=1) for block in mesh.cells]
+    return bool(known and np.isin(labels[cells.data].sum(axis=1), np.concatenate(known)).all())
+
+
+def _joined(meshes: list[Any]) -> Any:
+    """The meshes as one, with the fields that all of them have."""
+    import meshio
+
+    cells, start = [], 0
+    for mesh in meshes:
+        cells += [(block.type, block.data + start) for block in mesh.cells]
+        start += len(mesh.points)
+    fields = {
+        name: np.concatenate([mesh.point_data[name] for mesh in meshes])
+        for name in meshes[0].point_data
+        if all(name in mesh.point_data for mesh in meshes)
+    }
+    return meshio.Mesh(np.vstack([mesh.points for mesh in meshes]), cells, fields)
+
+
+def _read_xdmf(path: str, blocks: list[dict[str, Any]]) -> Arrays:
+    """All blocks of the highest dimension."""
+    os.chdir(os.path.dirname(os.path.realpath(path)))  # where meshio looks for binary arrays
+    elements = list(ElementTree.parse(path).getroot().iter())
+    read = [(_xdmf_block(path, elements, block), block["whole"]) for block in blocks]
+    d = max(cells.dim for mesh, _ in read for cells in mesh.cells)
+    parts: dict[bytes, tuple[Any, int]] = {}
+    for mesh, whole in read:
+        mesh.cells = [cells for cells in mesh.cells if cells.dim == d]
+        first, _ = parts.setdefault(mesh.points.tobytes(), (mesh, whole))
+        if first is not mesh:  # the same cells with other values or tags, or else more cells
+            first.cells += [cells for cells in mesh.cells if not _among(cells, first)]
+            first.point_data = mesh.point_data | first.point_data
+    solid = [(mesh, whole) for mesh, whole in parts.values() if mesh.cells]
+    if any(a != b and _rivals(one, other) for (one, a), (other, b) in combinations(solid, 2)):
+        return {"rivals": len(solid)}
+    return _meshio_arrays(_joined([mesh for mesh, _ in solid]))
+
+
+def _read_every_piece() -> None:
+    """Mend meshio, which keeps the cells of only the last piece of a .vtu file."""
+    from meshio.vtu import _vtu
+
+    organize = _vtu._organize_cells
+
+    def piecewise(starts: Any, pieces: Any, _: Any) -> tuple[list[Any], dict[str, Any]]:
+        filled = [pair for pair in zip(starts, pieces, strict=True) if len(pair[1]["types"])]
+        return [c for start, cells in filled for c in organize([start], [cells], [{}])[0]], {}
+
+    _vtu._organize_cells = piecewise
 
 
 def _read_with_meshio(path: str, kind: str) -> Arrays:
     from meshio._helpers import reader_map  # meshio.read hides the cause of a failure
 
-    mesh = _read_xdmf(path) if kind == "xdmf" else reader_map[kind](path)
+    if kind == "vtu":
+        _read_every_piece()
+    mesh = reader_map[kind](path)
     if kind in _CELL_COUNTS:
         with open(path, "rb") as file:
             declared = sum(map(int, re.findall(_CELL_COUNTS[kind], file.read())))
         if (found := sum(map(len, mesh.cells))) < declared:
             raise ValueError(f"only {found} of its {declared} cells are there and of a known type")
+    return _meshio_arrays(mesh)
+
+
+def _meshio_arrays(mesh: Any) -> Arrays:
     arrays = {"points": np.asarray(mesh.points, float)}
     for block in mesh.cells:
         ragged = block.type.startswith("polyhedron")
@@ -161,6 +235,8 @@ def _answer(request: dict[str, Any]) -> Arrays:
     if kind == "script":
         return _run_script(path, request["size"], request["nodes"])
     _set_limits(request["bytes"])
+    if kind == "xdmf":
+        return _read_xdmf(path, request["blocks"])
     return _read_msh(path) if kind == "gmsh" else _read_with_meshio(path, kind)
 
 

@@ -1,6 +1,7 @@
 """Quantities that vary over the domain, and perhaps in time."""
 
 import inspect
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from functools import cached_property
@@ -10,7 +11,8 @@ import numpy as np
 
 from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain, per_domain
-from dkfem.errors import DkfemError, show_point
+from dkfem.domain.geo.projection import TURNED
+from dkfem.errors import DkfemError, show_point, warn
 from dkfem.model.expressions import Expression
 from dkfem.model.values import LARGEST, digest, real_array, show
 
@@ -86,6 +88,25 @@ def _lonlat(domain: Domain) -> Array:
     return np.ascontiguousarray(domain.unproject(domain.points).T)
 
 
+def _check_longitudes(domain: Domain, text: str) -> None:
+    """Warn if the writer of an expression may expect lon to run otherwise than it does."""
+    lon = _lonlat(domain)[0]
+    numbers = np.array(re.findall(r"(?<![\w.])\d+\.?\d*", text), float)
+    west, east = lon.min(), lon.max()
+    if 360 in numbers and "%" in text:
+        return
+    if np.ptp(lon[domain.cells], axis=1).max() > 180 or (west < -150 and east > 150):
+        cause = "jumps from 180 to -180 on this map"
+    elif west < 0 and (
+        ((numbers > max(180, west + 350)) & (numbers < min(360, east + 370))).any()
+        or (TURNED in domain.notes and not ((-numbers >= west) & (-numbers <= min(east, -1))).any())
+    ):
+        cause = f"is {west:.4g} to {east:.4g} on this map"
+    else:
+        return
+    warn(f"In '{text}', lon runs from -180 to 180, and {cause}. For 0 to 360, write (lon % 360).")
+
+
 class Formula(Field):
     """An expression in the coordinates, the mesh's point fields, t, and `value` if given."""
 
@@ -101,6 +122,8 @@ class Formula(Field):
             for name in names
         }
         self._geographic = [name for name in names if name not in data]
+        if "lon" in self._geographic:
+            _check_longitudes(domain, text)
         self.description = f"{text} [{digest(*self._data.values())}]" if names else text
         self.changes_in_time = "t" in self._expression.names
         if not self._expression.names:

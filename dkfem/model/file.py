@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from dkfem.domain import Domain
-from dkfem.domain.geo import OUTLINE_OPTIONS
-from dkfem.errors import DkfemError
+from dkfem.domain.geo import OUTLINE_OPTIONS, is_outline
+from dkfem.domain.geo.files import sidecars
+from dkfem.domain.mesh_reading import companions
+from dkfem.errors import DkfemError, blaming
 from dkfem.model import document, values
 from dkfem.model.field_sources import is_file_name
 from dkfem.model.values import SettingError, naming
@@ -24,7 +26,7 @@ _SHAPES = {
     "box": "[[x0, y0, z0], [x1, y1, z1]]",
 }
 _FIELD_KEYS = ("potential", "density", "rate", "fields", "regions")
-_FILE_KEYS = ("raster", "positions", "places")
+_FILE_KEYS = ("raster", "positions", "places", "file")
 
 
 def arguments(source: str, path: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -90,10 +92,11 @@ def _domain(source: Any, folder: Path) -> Domain:
         path = _locate(os.fspath(settings["file"]), folder)
         settings["file"] = str(path)
         with naming("domain.file"):
-            # Shapefiles and XDMF keep part of their data in files with the same stem.
             version = stamp(path)
-            for beside in (f"{path.with_suffix('')}{end}" for end in (".h5", ".prj", ".PRJ")):
-                version += stamp(beside) if os.path.isfile(beside) else ()
+            with blaming(path):
+                others = sidecars(path) if is_outline(path) else companions(path)
+            for other in others:
+                version += stamp(other)
     else:
         values.table("domain", settings, required=("size",))
         for key in settings.keys() & OUTLINE_OPTIONS:

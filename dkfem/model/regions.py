@@ -1,13 +1,15 @@
 """Named parts of the domain, as the share of each node's region that lies in them."""
 
 import os
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dkfem.arrays import Array, frozen
 from dkfem.domain import Domain
-from dkfem.domain.geo import indicator, is_outline
+from dkfem.domain.geo import is_outline
 from dkfem.errors import DkfemError, blaming
 from dkfem.model import subcells, values
 from dkfem.model.field_sources import as_field
@@ -38,13 +40,22 @@ def region_weights(source: Any, domain: Domain) -> dict[str, Array]:
 
 
 def _field(key: str, region: Any, domain: Domain) -> Field:
-    in_file = isinstance(region, str | os.PathLike) and is_outline(os.fspath(region))
-    if not in_file and not hasattr(region, "__geo_interface__"):
+    options: dict[str, Any] = {}
+    if isinstance(region, Mapping) and {"file", "layer", "crs"} & {str(k).lower() for k in region}:
+        options = values.table(key, region, ("file", "layer", "crs"), required=("file",))
+        region = options.pop("file")
+        if "layer" in options:
+            options["layer"] = str(options["layer"])
+    elif not hasattr(region, "__geo_interface__") and not (
+        isinstance(region, str | os.PathLike) and is_outline(os.fspath(region))
+    ):
         return as_field(key, region, domain)
-    with values.naming(key), blaming(region if in_file else None):
-        if domain.dimension != 2:
-            raise DkfemError("An outline needs a 2D domain. Give a condition in x, y and z.")
-        return Function(domain, indicator(region, domain.crs, usual_axes(domain) == ("lon", "lat")))
+    from dkfem.domain.geo.overlay import indicator
+
+    path = Path(os.path.expanduser(region)) if isinstance(region, str | os.PathLike) else None
+    with values.naming(key), blaming(path):
+        degrees = usual_axes(domain) == ("lon", "lat")
+        return Function(domain, indicator(path or region, domain, degrees=degrees, **options))
 
 
 def _averages(field: Field) -> Array:

@@ -7,7 +7,7 @@ import pytest
 import rasterio
 import shapely
 
-from dkfem import DkfemError, Domain, Model, Species
+from dkfem import DkfemError, DkfemWarning, Domain, Model, Species
 
 TEXT = """
 domain = { file = "land.geojson", size = 40 }
@@ -85,7 +85,8 @@ def test_longitude_is_right_in_cells_that_cross_the_date_line():
     domain = Domain.from_outline(shapely.box(178, -1, 183, 1), 40, crs="EPSG:4326")
     species = {"a": Species(10, density="abs(lon) < 179")}
     regions = {"near": "abs(lon) > 179", "east": "lon < 0"}
-    model = Model(domain, sigma=1, species=species, regions=regions)
+    with pytest.warns(DkfemWarning, match="jumps from 180 to -180"):
+        model = Model(domain, sigma=1, species=species, regions=regions)
     shares = [weights @ domain.node_measure / domain.measure for weights in model.regions.values()]
     assert shares == pytest.approx([0.4, 0.6], abs=0.002)
     longitudes = domain.unproject(domain.points)[:, 0]

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo.files import OUTLINE_SUFFIXES
-from dkfem.domain.geo.indicator import indicator
 from dkfem.domain.geo.options import OUTLINE_OPTIONS, parse_options
-from dkfem.domain.geo.projection import parse_crs, project, unproject
+from dkfem.domain.geo.projection import project, unproject
 from dkfem.domain.geo.raster import RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
 from dkfem.errors import blaming
 
@@ -20,10 +19,8 @@ __all__ = [
     "RASTER_OPTIONS",
     "RASTER_SUFFIXES",
     "MeshedOutline",
-    "indicator",
     "is_outline",
     "mesh_outline",
-    "parse_crs",
     "project",
     "sample_raster",
     "unproject",

@@ -19,8 +19,10 @@ from dkfem.domain.geo.files import (
     EXPORT,
     JSON_SUFFIXES,
     OUTLINE_SUFFIXES,
+    SHAPEFILE_PARTS,
     first_bytes,
     plainly_named,
+    sidecars,
 )
 from dkfem.domain.geo.geojson import parse_json, tree_features
 from dkfem.domain.geo.kml import kml_features
@@ -37,7 +39,6 @@ _SIGNATURES = {
     ".zip": b"PK",
     ".kmz": b"PK",
 }
-_COMPANIONS = (".shx", ".prj", ".dbf", ".cpg")
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def _read_shapefile(path: Path, request: _Request) -> Features:
     with path.open("rb") as file:
         if 2 * int.from_bytes(file.read(28)[24:]) > path.stat().st_size:
             raise DkfemError(f"it is cut short. {EXPORT}")
-    with plainly_named(path, ".shp", _COMPANIONS) as link:
+    with plainly_named(path, ".shp", SHAPEFILE_PARTS) as link:
         if not (index := link.with_suffix(".shx")).exists():
             raise DkfemError(f"{path.stem}.shx is missing. Copy it and the .prj beside the .shp.")
         if (table := link.with_suffix(".dbf")).exists():
@@ -122,7 +123,7 @@ def _read_shapefile(path: Path, request: _Request) -> Features:
 def _read_geopackage(path: Path, request: _Request) -> Features:
     with plainly_named(path, ".gpkg") as link:
         # While a GIS has the file open, the latest edits are in a log. Reading may change both.
-        if (log := Path(f"{path.resolve()}-wal")).exists():
+        for log in sidecars(path):
             stamp(log)
             link.unlink()
             shutil.copyfile(path, link)
@@ -171,7 +172,7 @@ def _read_archive(path: Path, request: _Request) -> Features:
 
     def read(name: str, layer: str | None = None) -> Features:
         chosen = maps[name]
-        endings = (chosen.suffix.lower(), *_COMPANIONS)
+        endings = (chosen.suffix.lower(), *SHAPEFILE_PARTS)
         with tempfile.TemporaryDirectory(prefix="dkfem-") as folder:
             for part, member in members.items():
                 alike = str(part.with_suffix("")).lower() == str(chosen.with_suffix("")).lower()

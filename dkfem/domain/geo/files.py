@@ -10,6 +10,7 @@ from dkfem.text import stamp
 
 JSON_SUFFIXES = (".geojson", ".json", ".topojson", ".geojsonl", ".geojsons")
 OUTLINE_SUFFIXES = (*JSON_SUFFIXES, ".shp", ".zip", ".gpkg", ".kml", ".kmz")
+SHAPEFILE_PARTS = (".shx", ".prj", ".dbf", ".cpg")
 EXPORT = "Export it again as GeoJSON, a Shapefile or a GeoPackage."
 
 
@@ -28,6 +29,14 @@ def first_bytes(path: str | Path) -> bytes:
             return file.read(16)
     except OSError as error:
         raise DkfemError(f"it can't be read ({error.strerror}). Check the file.") from None
+
+
+def sidecars(path: Path) -> list[Path]:
+    """The other files that are read with a Shapefile or a GeoPackage."""
+    if path.suffix.lower() == ".shp":
+        names = {(path.stem + ending).lower() for ending in SHAPEFILE_PARTS}
+        return sorted(file for file in path.parent.iterdir() if file.name.lower() in names)
+    return [log] if (log := Path(f"{path.resolve()}-wal")).exists() else []
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,15 @@ import shapely
 
 from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo import reshape
-from dkfem.domain.geo.land import planar_land, projected_land
+from dkfem.domain.geo.flatten import note_distortion
+from dkfem.domain.geo.hairlines import hairline_width, without_hairlines
+from dkfem.domain.geo.land import planar_land, projected_land, to_map
 from dkfem.domain.geo.options import Options
-from dkfem.domain.geo.projection import LONLAT, parse_crs, project, read_crs, transform, unproject
-from dkfem.domain.geo.read_outline import read_outline
+from dkfem.domain.geo.projection import metres_in_unit, on_earth, parse_crs
 from dkfem.domain.geo.resample import resample
 from dkfem.domain.geo.reshape import Land
 from dkfem.domain.geo.rings import cross
+from dkfem.domain.geo.shapes import Shapes, read_shapes
 from dkfem.domain.geo.triangulate import Sizes, triangulate
 from dkfem.errors import DkfemError
 from dkfem.limits import check_limit
@@ -27,32 +28,32 @@ _DEFAULT_NODES = 5000
 _SMOOTHING = 0.3  # radius, as a share of the size on the coast
 
 
-def _note_distortion(land: Land, crs: str, notes: list[str]) -> None:
-    import pyproj
-
-    factors = pyproj.Proj(crs).get_factors(*unproject(crs, np.array(land.centroid.coords[0])))
-    scale = max(factors.tissot_semimajor, 1 / factors.tissot_semiminor)
-    if 1.05 < scale < np.inf:
-        notes.append(
-            f"The projection '{read_crs(crs).name}' distorts lengths here by a factor of "
-            f"{scale:.2f}. For true lengths, export the outline in longitude and latitude."
-        )
-
-
-def _flat_land(source: Any, options: Options, notes: list[str]) -> tuple[Land, str | None, Place]:
+def _flat_land(
+    shapes: Shapes, options: Options, notes: list[str]
+) -> tuple[Land, str | None, Place]:
     """The land in mesh coordinates, their system, and the map from the outline's to them."""
-    polygons, stated = read_outline(source, options.layer, options.crs, notes)
-    system = None if stated is None else read_crs(stated)
+    polygons, system = shapes
     if system is not None and system.is_geographic:
-        if system.prime_meridian.longitude or "deg" not in system.axis_info[0].unit_name.lower():
-            polygons = shapely.transform(polygons, partial(transform, system.to_wkt(), LONLAT))
-        land, crs = projected_land(polygons, options.clip, notes)
-        return land, crs, partial(project, crs)
+        land, crs = projected_land(polygons, system, options.clip, notes)
+        return land, crs, lambda lonlat: to_map(system, crs, on_earth(lonlat))
     land = planar_land(polygons, options.clip, notes)
-    if system is None or not system.is_projected:
+    if system is None:
         return land, None, np.asarray
-    _note_distortion(land, system.to_wkt(), notes)
+    hull = land.convex_hull
+    rim = shapely.get_coordinates([hull.centroid, hull.segmentize(hull.length / 100)])
+    note_distortion(rim, system.to_wkt(), notes)
     return land, system.to_wkt(), np.asarray
+
+
+def _mended(land: Land, width: float, size: float, notes: list[str]) -> Land:
+    """The land without hairlines. If all of them are specks, it is left for later as it is."""
+    said: list[str] = []
+    filled = reshape.without_specks(land, size, said)
+    closed = without_hairlines(filled, width, notes)
+    if closed is filled:
+        return land
+    notes.extend(said)
+    return closed
 
 
 def _sizes(land: Land, options: Options, place: Place, unit: str | None, notes: list[str]) -> Sizes:
@@ -117,9 +118,12 @@ def outline_to_mesh(
 ) -> tuple[Floats, Ints, str | None, str | None, tuple[str, ...]]:
     """Points, cells, coordinate system, unit and notes."""
     notes: list[str] = []
-    land, crs, place = _flat_land(source, options, notes)
+    shapes = read_shapes(source, options.layer, options.crs, notes)
+    land, crs, place = _flat_land(shapes, options, notes)
     unit = None if crs is None else parse_crs(crs)[1]
     sizes = _sizes(land, options, place, unit, notes)
+    width = hairline_width(land, len(shapes.parts), metres_in_unit(crs))
+    land = _mended(land, width, sizes.finest, notes)
     land = _reshaped(land, options, sizes, place, notes)
 
     land, crumbs = reshape.without_islands(land, (1e-5 * sizes.finest) ** 2)

@@ -9,7 +9,8 @@ from dkfem.arrays import Floats
 from dkfem.errors import DkfemError
 
 LONLAT = "EPSG:4326"
-_UNITS = {1.0: "m", 1000.0: "km"}
+TURNED = "The longitudes pass ±180, but lon in an expression runs from -180 to 180."
+_UNITS = {1.0: "m", 1000.0: "km", 0.3048: "ft", 0.30480061: "ftUS"}
 
 
 def read_crs(crs: Any) -> Any:
@@ -30,10 +31,59 @@ def parse_crs(crs: Any) -> tuple[str, str | None]:
     system = read_crs(crs)
     if not system.is_projected:
         raise DkfemError(
-            f"crs '{system.name}' is not a projection, and a mesh needs coordinates that are "
-            "lengths. Project the mesh, or give an outline, which is projected for you."
+            f"crs '{system.name}' is not a flat map. Give a projection like "
+            '"EPSG:32633", "EPSG:4326" for longitude and latitude, or "none" for plain x and y.'
         )
-    return system.to_wkt(), _UNITS.get(system.axis_info[0].unit_conversion_factor)
+    axis = system.axis_info[0]
+    return system.to_wkt(), _UNITS.get(round(axis.unit_conversion_factor, 8), axis.unit_name)
+
+
+def is_none(crs: Any) -> bool:
+    """Whether a user's `crs` stands for plain x and y."""
+    return str(crs).lower() == "none"
+
+
+def is_plain_lonlat(system: Any) -> bool:
+    """Whether a geographic system counts degrees from Greenwich and the equator."""
+    in_degrees = "deg" in system.axis_info[0].unit_name.lower()
+    rotated = (system.source_crs if system.is_bound else system).is_derived
+    return in_degrees and not system.prime_meridian.longitude and not rotated
+
+
+def metres_in_unit(crs: Any) -> float | None:
+    """The length of a unit of the coordinates, if they have a system. For degrees, roughly."""
+    if crs is None:
+        return None
+    system = read_crs(crs)
+    factor = float(system.axis_info[0].unit_conversion_factor)  # to metres, or to radians
+    return factor * 6.371e6 if system.is_geographic else factor
+
+
+def check_degrees(points: Floats) -> None:
+    """Refuse points (k, 2) that are said to be longitude and latitude, but cannot be."""
+    if not (np.abs(points) <= (541, 90.001)).all():
+        raise DkfemError(
+            "its coordinates are too large to be longitude and then latitude. "
+            'Set crs to their system, like "EPSG:32633", or to "none" for plain x and y.'
+        )
+
+
+def note_datum(system: Any, lonlat: Floats, notes: list[str], guess_only: bool = False) -> None:
+    """Say how far a geographic system is from WGS 84 at a place, or that nobody knows."""
+    if not is_plain_lonlat(system):
+        return
+    moved = transform(system.to_wkt(), LONLAT, lonlat)
+    shift = read_crs(LONLAT).get_geod().inv(*lonlat, *moved)[2]
+    if shift < 1e-3 and abs(system.ellipsoid.semi_major_metre - 6378137) > 3:
+        notes.append(
+            f"No shift is known here from '{system.name}' to WGS 84, so none was made. "
+            "Positions may be off by some hundred metres."
+        )
+    elif shift > 3 and not guess_only:
+        notes.append(
+            f"Shifted the map by {shift:.0f} m, from '{system.name}' to WGS 84, "
+            "which the longitudes and latitudes of sites and expressions are in."
+        )
 
 
 def could_be_degrees(points: Floats) -> bool:
@@ -68,8 +118,8 @@ def transform(source: str, target: str, points: Floats) -> Floats:
     return np.stack(moved, axis=-1).reshape(points.shape)
 
 
-def project(crs: str, lonlat: Floats) -> Floats:
-    """Longitudes and latitudes (..., 2) in the coordinates of `crs`."""
+def on_earth(lonlat: Floats) -> Floats:
+    """A user's longitudes and latitudes (..., 2), checked."""
     lonlat = np.asarray(lonlat, dtype=float)
     pairs = lonlat.reshape(-1, 2)
     for longitude, latitude in pairs[~(np.abs(pairs) <= (360, 90)).all(axis=1)]:
@@ -77,7 +127,12 @@ def project(crs: str, lonlat: Floats) -> Floats:
             f"({longitude:g}, {latitude:g}) is not a place on Earth. "
             "Give longitude and then latitude, in degrees."
         )
-    return transform(LONLAT, crs, lonlat)
+    return lonlat
+
+
+def project(crs: str, lonlat: Floats) -> Floats:
+    """Longitudes and latitudes (..., 2) in the coordinates of `crs`."""
+    return transform(LONLAT, crs, on_earth(lonlat))
 
 
 def unproject(crs: str, xy: Floats) -> Floats:

@@ -1,0 +1,97 @@
+"""Laying the shapes of a file or an object over a mesh."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import shapely
+
+from dkfem.arrays import Array
+from dkfem.domain.domain import Domain
+from dkfem.domain.geo.dateline import TURNS, copies
+from dkfem.domain.geo.hairlines import hairline_width, without_hairlines
+from dkfem.domain.geo.layers import single_parts
+from dkfem.domain.geo.projection import TURNED, is_none, metres_in_unit, note_datum, transform
+from dkfem.domain.geo.reshape import as_land
+from dkfem.domain.geo.shapes import IGNORED_Z, Shapes, read_shapes
+from dkfem.errors import DkfemError, warn
+
+
+def _shapes(
+    source: Any, domain: Domain, layer: str | None, crs: Any, prefer: str, degrees: bool
+) -> Shapes:
+    """The shapes, with a warning for each guess. With no system, they are in the mesh's."""
+    if domain.dimension != 2:
+        raise DkfemError("An outline needs a 2D domain. Give a condition in x, y and z.")
+    if not domain.crs and not is_none(crs):
+        raise DkfemError(
+            f"crs is {crs!r}, but the domain is nowhere on Earth. Give the domain a crs too."
+        )
+    notes: list[str] = []
+    shapes = read_shapes(
+        source, layer, crs if domain.crs else "none", notes, prefer=prefer, degrees=degrees
+    )
+    if shapes.system is not None and shapes.system.is_geographic:
+        note_datum(shapes.system, domain.unproject(domain.points[:1])[0], notes, guess_only=True)
+    for note in notes:
+        if note not in (IGNORED_Z, TURNED):
+            warn(f"{source}: {note}" if isinstance(source, str | os.PathLike) else note)
+    return shapes
+
+
+def indicator(
+    source: Any, domain: Domain, layer: str | None = None, crs: Any = None, degrees: bool = False
+) -> Callable[[Array], Array]:
+    """A test of whether points (2, k) of the mesh lie in an outline.
+
+    It is made in the outline's own coordinates, where its edges are straight.
+    """
+    polygons, system = _shapes(source, domain, layer, crs, "Polygon", degrees)
+    area = as_land(shapely.union_all(polygons))
+    if not area.is_empty:
+        width = hairline_width(area, len(polygons), metres_in_unit(system or domain.crs))
+        area = without_hairlines(area, width, [])
+    shapely.prepare(area)
+    turns = TURNS if system and system.is_geographic else (0,)
+
+    def inside(x: Array) -> Array:
+        if system and domain.crs:
+            x = transform(domain.crs, system.to_wkt(), x.T).T
+        return np.any([shapely.contains_xy(area, x[0] + turn, x[1]) for turn in turns], axis=0)
+
+    return inside
+
+
+def in_mesh_coordinates(
+    source: Any,
+    domain: Domain,
+    layer: str | None = None,
+    crs: Any = None,
+    *,
+    prefer: str = "Polygon",
+    degrees: bool = False,
+) -> Array:
+    """Single points, lines and polygons, with long edges bent as the projection bends them.
+
+    What must be projected is first cut off about one width of the map beyond the mesh, because
+    projections fail on the far side of the Earth.
+    """
+    parts, system = _shapes(source, domain, layer, crs, prefer, degrees)
+    if system is None or domain.crs is None or system.equals(domain.crs):
+        return parts
+    nodes = transform(domain.crs, system.to_wkt(), domain.points)
+    nodes = nodes[np.isfinite(nodes).all(axis=1)]
+    if not len(nodes):
+        return parts[:0]
+    if system.is_geographic:
+        nodes[:, 0] -= 360 * np.round((nodes[:, 0] - nodes[0, 0]) / 360)
+    low, high = nodes.min(axis=0), nodes.max(axis=0)
+    reach = float((high - low).max())
+    if system.is_geographic:
+        reach, parts = min(reach, 30), copies(parts)
+    near = shapely.intersection(parts, shapely.box(*low - reach, *high + reach))
+    near = shapely.segmentize(single_parts(near), reach / 500)
+    moved = shapely.transform(near, partial(transform, system.to_wkt(), domain.crs))
+    return single_parts(shapely.make_valid(moved, method="structure"))

@@ -1,0 +1,136 @@
+"""The shapes of a file or a Python object: the one path for outlines and regions."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from dkfem.arrays import Array
+from dkfem.domain.geo.dateline import unwrapped
+from dkfem.domain.geo.features import read_features
+from dkfem.domain.geo.files import EXPORT
+from dkfem.domain.geo.geojson import tree_features
+from dkfem.domain.geo.layers import polygons_in, single_parts
+from dkfem.domain.geo.projection import (
+    LONLAT,
+    TURNED,
+    check_degrees,
+    could_be_degrees,
+    is_none,
+    is_plain_lonlat,
+    read_crs,
+    transform,
+)
+from dkfem.errors import DkfemError
+
+IGNORED_Z = "Ignored the outline's z values."
+
+
+class Shapes(NamedTuple):
+    """Single points, lines and valid polygons. In degrees, their longitudes do not jump."""
+
+    parts: Array
+    system: Any  # a pyproj CRS, in degrees from Greenwich if geographic; None for plain x and y
+
+
+def _stated(
+    source: Any, layer: str | None, crs: Any, prefer: str, degrees: bool, notes: list[str]
+) -> tuple[Array, Any]:
+    """The parts as they were drawn, and the coordinate system that they are in."""
+    is_file = isinstance(source, str | Path)
+    geometries, _, stated = (
+        read_features(source, layer, prefer=prefer, notes=notes)
+        if is_file
+        else tree_features(source, layer, prefer)
+    )
+    parts = single_parts(geometries)
+    if shapely.has_z(parts).any():
+        notes.append(IGNORED_Z)
+    parts = shapely.force_2d(parts)
+    if not np.isfinite(corners := shapely.get_coordinates(parts)).all():
+        raise DkfemError(f"some of its coordinates are NaN or infinite. {EXPORT}")
+    if crs is not None or not len(parts):
+        return parts, None if is_none(crs) else crs
+    if not is_file and not isinstance(source, Mapping):
+        bare = LONLAT if degrees and could_be_degrees(corners) else None
+        return parts, getattr(source, "crs", None) or bare
+    if stated is None and could_be_degrees(corners):
+        raise DkfemError(
+            "it doesn't say whether its coordinates are degrees (a Shapefile needs its .prj). "
+            'Set crs = "EPSG:4326" for longitude and latitude, or crs = "none" for plain x and y.'
+        )
+    if stated is None:
+        notes.append("The outline names no crs and is not in degrees: took it as plain x and y.")
+    return parts, stated
+
+
+def _areas(parts: Array, notes: list[str]) -> Array:
+    """The polygons among the parts, or else those that their lines enclose."""
+    polygons = polygons_in(parts)
+    if not len(polygons):
+        polygons = polygons_in(shapely.build_area(shapely.union_all(parts)))
+        if not len(polygons):
+            raise DkfemError("it has no polygons and no closed lines. Export the land as polygons.")
+        notes.append("The outline has no polygons: took the area that its lines enclose.")
+    elif len(polygons) < len(parts):
+        notes.append(f"Ignored {len(parts) - len(polygons)} point(s) or line(s).")
+    return polygons
+
+
+def _lines_unwrapped(parts: Array, notes: list[str]) -> Array:
+    """Lines that are to enclose an area. Closed ones follow the rule for polygons."""
+    if len(polygons_in(parts)):
+        return parts
+    bounds = shapely.bounds(parts).reshape(-1, 4)
+    if not (bounds[:, 2] - bounds[:, 0] > 180).any():
+        return parts
+    lines = single_parts(shapely.line_merge(shapely.GeometryCollection(list(parts))))
+    closed = shapely.is_closed(lines) & (shapely.get_num_points(lines) > 3)
+    areas = unwrapped(np.fromiter(map(shapely.Polygon, lines[closed]), object), notes)
+    return single_parts(np.r_[shapely.boundary(areas), lines[~closed]])
+
+
+def _repaired(parts: Array, notes: list[str]) -> Array:
+    invalid = ~shapely.is_valid(parts)
+    if invalid.any():
+        reason = shapely.is_valid_reason(parts[invalid][0]).replace("[", " at [").lower()
+        notes.append(f"Repaired {invalid.sum()} invalid polygon(s), the first for {reason}.")
+        parts = parts.copy()
+        parts[invalid] = shapely.make_valid(parts[invalid], method="structure")
+    return single_parts(parts)
+
+
+def read_shapes(
+    source: Any,
+    layer: str | None,
+    crs: Any,
+    notes: list[str],
+    *,
+    prefer: str = "Polygon",
+    degrees: bool = False,
+) -> Shapes:
+    """The shapes in their own coordinates, with a note for each repair and each guess.
+
+    If polygons are preferred, only areas are given. `crs` overrides the source's system. With
+    `degrees`, a shapely object is in longitude and latitude if it can be.
+    """
+    parts, stated = _stated(source, layer, crs, prefer, degrees, notes)
+    system = None if stated is None else read_crs(stated)
+    if system is not None and not (system.is_geographic or system.is_projected):
+        notes.append(f"The crs '{system.name}' is no map of the Earth: took it as plain x and y.")
+        system = None
+    geographic = system is not None and system.is_geographic
+    if system is not None and geographic and not is_plain_lonlat(system):
+        parts = shapely.transform(parts, partial(transform, system.to_wkt(), LONLAT))
+        system = read_crs(LONLAT)
+    if geographic:
+        check_degrees(shapely.get_coordinates(parts))
+        if (np.abs(shapely.get_coordinates(parts)[:, 0]) > 180.001).any():
+            notes.append(TURNED)
+    if prefer == "Polygon":
+        parts = _areas(_lines_unwrapped(parts, notes) if geographic else parts, notes)
+    parts = _repaired(unwrapped(parts, notes) if geographic else parts, notes)
+    return Shapes(polygons_in(parts) if prefer == "Polygon" else parts, system)
