@@ -3,14 +3,13 @@
 import argparse
 import json
 import os
-import re
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dkfem.cli import options
-from dkfem.errors import DkfemError, blaming
-from dkfem.text import stamp
+from dkfem.errors import DkfemError
+from dkfem.text import files_read
 
 if TYPE_CHECKING:
     from dkfem import Domain
@@ -81,21 +80,8 @@ def _report(domain: "Domain", as_json: bool) -> str:
     return "\n".join([*lines, *(f"note: {note}" for note in domain.notes)])
 
 
-def _inputs(path: Path) -> list[Path]:
-    """The file, and those that it needs."""
-    from dkfem.domain.mesh_reading import companions
-
-    stamp(path)
-    if path.suffix.lower() == ".geo":
-        text = path.read_text(errors="surrogateescape") if os.access(path, os.R_OK) else ""
-        names = re.findall(r'(?:Merge|Include|ShapeFromFile)[\s(]*"(.+?)"', text)
-        return [path, *(path.parent / name for name in names)]
-    with blaming(path):
-        return [path, *companions(path)]
-
-
-def _check_target(inputs: list[Path], overwrite: bool, path: Path) -> None:
-    if os.path.exists(path) and any(os.path.exists(f) and f.samefile(path) for f in inputs):
+def _check_target(inputs: set[str], overwrite: bool, path: Path) -> None:
+    if os.path.exists(path) and any(os.path.exists(f) and path.samefile(f) for f in inputs):
         raise DkfemError(f"'{path}' is an input, which is never replaced. Choose another name.")
     if os.path.islink(path):
         raise DkfemError(f"'{path}' is a link, which is not written through. Choose another name.")
@@ -106,16 +92,16 @@ def _check_target(inputs: list[Path], overwrite: bool, path: Path) -> None:
 def _work(args: argparse.Namespace) -> None:
     if args.draw and args.draw.suffix.lower() not in _PICTURES:
         raise DkfemError(f"Cannot draw '{args.draw}'. End the name in {', '.join(_PICTURES)}.")
-    check = partial(_check_target, _inputs(Path(os.path.expanduser(args.file))), args.overwrite)
-    for path in filter(None, (args.out, args.draw)):
-        check(Path(os.path.expanduser(path)))
-    domain = _domain(args)
+    targets = [Path(os.path.expanduser(path)) for path in (args.out, args.draw) if path]
+    for path in targets:  # before the slow part, and again when all inputs are known
+        _check_target({args.file}, args.overwrite, path)
+    with files_read() as inputs:
+        domain = _domain(args)
+    check = partial(_check_target, inputs, args.overwrite)
+    for path in targets:
+        check(path)
     if args.out:
-        from dkfem.domain.mesh_writing import write_mesh
-
-        contents = domain.points, domain.cells, domain.fields, domain.crs, domain.unit
-        with blaming(args.out):
-            write_mesh(Path(os.path.expanduser(args.out)), *contents, check)
+        domain._write(args.out, check)
     if args.draw:
         from dkfem.results.pictures.figure import save_figure
         from dkfem.results.pictures.mesh import plot_mesh

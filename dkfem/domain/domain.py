@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -176,8 +176,12 @@ class Domain:
 
     def write(self, path: PathLike) -> None:
         """Save the mesh. .vtu, .xdmf and .msh files also keep the fields, projection and unit."""
+        self._write(path, None)
+
+    def _write(self, path: PathLike, check: Callable[[Path], None] | None) -> None:
+        """As `write`, for `dkfem mesh`, which has its own rule for what may be replaced."""
         with blaming(path := _as_path(path)):
-            write_mesh(path, self.points, self.cells, self.fields, self.crs, self.unit)
+            write_mesh(path, self.points, self.cells, self.fields, self.crs, self.unit, check)
 
     def summary(self) -> dict[str, Any]:
         """Size and quality, as plain numbers. Angles are between facets, in degrees."""

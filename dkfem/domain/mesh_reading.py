@@ -186,6 +186,9 @@ def run_script(path: Path, size: float | None) -> MeshFile:
         arrays = _ask(folder, format="script", **request)
     if "error" in arrays:
         raise DkfemError(f"gmsh failed{_cause(arrays, folder)}. Open it in gmsh to correct it.")
+    for merged in re.findall(rb'(?:Merge|Include|ShapeFromFile)[\s(]*"(.+?)"', path.read_bytes()):
+        if os.path.isfile(other := path.parent / os.fsdecode(merged)):
+            stamp(other)
     if "needed" in arrays:
         needed = float(arrays["needed"])
         remedy = "Give a larger size, in the unit of the coordinates"
