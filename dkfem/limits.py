@@ -16,6 +16,7 @@ DEFAULTS = {
     "expression_length": 1e4,
     "output_bytes": 8e9,
     "kernel_entries": 3e8,
+    "raster_pixels": 4e9,
 }
 
 # Doubles hold whole numbers exactly up to 9e15, which leaves room for one step of growth.

@@ -1,11 +1,12 @@
 """Formulas from users, parsed into a list of array operations. Python never sees them as code."""
 
+import copy
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -110,8 +111,17 @@ class Expression:
             "Shorten it, or give the field as a raster",
         )
         self.text = text
-        self._program = _Parser(text, variables).parse()
-        self.names = frozenset(step for step in self._program if isinstance(step, str))
+        self.program = _Parser(text, variables).parse()
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset(step for step in self.program if isinstance(step, str))
+
+    def rewritten(self, program: list[float | str | _Operation]) -> Self:
+        """The same text, with other operations in postfix order."""
+        other = copy.copy(self)
+        other.program = program
+        return other
 
     def __call__(self, values: Mapping[str, Array | float], size: int) -> Array:
         """Evaluate at `size` points. Each variable is a number or an array of that size."""
@@ -124,7 +134,7 @@ class Expression:
 
     def _run(self, values: Mapping[str, Array | float], part: slice) -> Any:
         stack: list[Any] = []
-        for step in self._program:
+        for step in self.program:
             if isinstance(step, tuple):
                 function, count = step
                 stack[-count:] = [np.asarray(function(*stack[-count:]), dtype=float)]

@@ -9,14 +9,16 @@ from typing import Any
 from dkfem.arrays import Array
 from dkfem.domain import Domain, per_domain
 from dkfem.domain.geo import OUTLINE_SUFFIXES, RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
-from dkfem.errors import DkfemError
+from dkfem.errors import DkfemError, warn
 from dkfem.model import values
-from dkfem.model.fields import Field, Formula, Function, Keyframes, Nodal
+from dkfem.model.expressions import Expression
+from dkfem.model.fields import Field, Formula, Function, Keyframes, Nodal, parse_formula
+from dkfem.model.raster_fields import MeansFormula, RegionMeans, split
 from dkfem.model.values import SettingError, naming
 from dkfem.text import stamp
 
-# Formats that are not read, but whose names should not be taken for faulty expressions.
-_OTHER_SUFFIXES = (".asc", ".csv", ".grd", ".hgt", ".img", ".jpg", ".kml", ".png", ".txt", ".vrt")
+# Names that should not be taken for faulty expressions, though few such files can be read.
+_OTHER_SUFFIXES = (".csv", ".grd", ".hgt", ".img", ".jpg", ".kml", ".png", ".txt", ".vrt")
 _KEYS = ("field", "raster", "expression", "scale", *RASTER_OPTIONS, "times", "fields")
 
 
@@ -26,23 +28,29 @@ def is_file_name(text: str) -> bool:
 
 
 def as_field(key: str, source: Any, domain: Domain, *, may_change: bool = False) -> Field:
-    """The field that the setting `key` gives. Only if it `may_change` can it depend on time."""
+    """The field that the setting `key` gives. Only a potential `may_change` in time."""
+    return _checked(key, source, domain, may_change, potential=may_change)
+
+
+def _checked(key: str, source: Any, domain: Domain, may_change: bool, potential: bool) -> Field:
     if isinstance(source, Mapping):
         source = values.table(key, source, _KEYS)
     with naming(key):
-        field = _convert(source, domain)
+        field = _convert(source, domain, potential)
         if field.changes_in_time and not may_change:
             raise DkfemError("This field cannot change in time; only a potential can. Remove t.")
     return field
 
 
-def _convert(source: Any, domain: Domain) -> Field:
+def _convert(source: Any, domain: Domain, potential: bool) -> Field:
     if isinstance(source, Mapping):
         return (
-            _keyframes(source, domain) if {"times", "fields"} & {*source} else _data(source, domain)
+            _keyframes(source, domain)
+            if {"times", "fields"} & {*source}
+            else _data(source, domain, potential)
         )
     if isinstance(source, os.PathLike) or (isinstance(source, str) and is_file_name(source)):
-        return _data({"raster": source}, domain)
+        return _data({"raster": source}, domain, potential)
     if isinstance(source, str):
         return Formula(domain, source)
     if hasattr(source, "ufl_shape"):
@@ -74,24 +82,41 @@ def _keyframes(source: Mapping[str, Any], domain: Domain) -> Field:
         raise values.wrong("times", times, "in increasing order")
     frames = []
     for k, frame in enumerate(fields):
-        field = as_field(f"fields.{k}", frame, domain)
+        field = _checked(f"fields.{k}", frame, domain, may_change=False, potential=True)
         with naming(f"fields.{k}"):
             frames.append(field.at_nodes())
     return Keyframes(domain, moments, frames)
 
 
-def _data(source: Mapping[str, Any], domain: Domain) -> Field:
+def _data(source: Mapping[str, Any], domain: Domain, potential: bool) -> Field:
     """A raster or a mesh's point field, put through `expression` and then times `scale`."""
     if ("field" in source) == ("raster" in source):
         raise DkfemError('Give exactly one of raster = "file.tif" and field = "name".')
-    nodal = _raster(source, domain) if "raster" in source else _point_field(source, domain)
     scale = values.number("scale", source.get("scale", 1))
     if "expression" not in source:
-        return Nodal(domain, scale * nodal)
+        if "raster" in source:
+            return RegionMeans(domain, scale * _raster(source, domain, potential))
+        return Nodal(domain, scale * _point_field(source, domain))
     text = values.label("expression", source["expression"])
+    scaled = text if scale == 1 else f"{scale!r}*({text})"
     with naming("expression"):
-        field = Formula(domain, text, nodal)
-        return field if scale == 1 else Formula(domain, f"{scale!r}*({text})", nodal)
+        expression = parse_formula(domain, text, "value")
+        outer = parse_formula(domain, scaled, "value")
+    if "field" in source:
+        return Formula(domain, scaled, _point_field(source, domain))
+    if expression.names <= {"value"}:
+        return RegionMeans(domain, scale * _raster(source, domain, potential, expression))
+    if (found := split(outer)) is None:
+        warn(
+            f"In {values.show(text)}, value is the mean of the pixels round each node, which is "
+            "wrong for class codes. To work on pixels, add or multiply parts that hold value "
+            'alone, like "(value == 10) * x".'
+        )
+    outer, parts = (
+        found if found and found[1] else (outer, {"value": Expression("value", ["value"])})
+    )
+    means = {name: _raster(source, domain, potential, part, name) for name, part in parts.items()}
+    return MeansFormula(domain, outer, means)
 
 
 def _point_field(source: Mapping[str, Any], domain: Domain) -> Array:
@@ -106,7 +131,14 @@ def _point_field(source: Mapping[str, Any], domain: Domain) -> Array:
     return domain.fields[values.choice("field", source["field"], domain.fields)]
 
 
-def _raster(source: Mapping[str, Any], domain: Domain) -> Array:
+def _raster(
+    source: Mapping[str, Any],
+    domain: Domain,
+    sloping: bool,
+    expression: Expression | None = None,
+    part: str = "",
+) -> Array:
+    """The means of the pixels, or of an `expression` of them, which may be a `part` of its text."""
     if not isinstance(source["raster"], str | os.PathLike):
         raise values.wrong("raster", source["raster"], "a file name, in quotes")
     options: dict[str, Any] = {}
@@ -122,12 +154,15 @@ def _raster(source: Mapping[str, Any], domain: Domain) -> Array:
         check = values.label if isinstance(source["fill"], str) else values.number
         options["fill"] = check("fill", source["fill"])
     path, samples = Path(source["raster"]), _samples(domain)
-    key, version = (path, *options.items()), stamp(path)
+    key, version = (
+        (path, sloping, expression and expression.text, part, *options.items()),
+        stamp(path),
+    )
+    if expression is not None:
+        options["convert"] = lambda pixels: expression({"value": pixels}, len(pixels))
     if key not in samples or samples[key][0] != version:
-        samples[key] = (
-            version,
-            sample_raster(path, domain.points, domain.cells, domain.crs, **options),
-        )
+        mesh = domain.points, domain.cells, domain.crs
+        samples[key] = version, sample_raster(path, *mesh, sloping=sloping, **options)
     return samples[key][1]
 
 

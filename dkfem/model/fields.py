@@ -107,6 +107,12 @@ def _check_longitudes(domain: Domain, text: str) -> None:
     warn(f"In '{text}', lon runs from -180 to 180, and {cause}. For 0 to 360, write (lon % 360).")
 
 
+def parse_formula(domain: Domain, text: str, *more: str) -> Expression:
+    """An expression in the names that have a meaning on the domain, and `more`."""
+    fields = [name for name, values in domain.fields.items() if values.ndim == 1]
+    return Expression(text, [*AXES, "t", *(("lon", "lat") if domain.crs else ()), *fields, *more])
+
+
 class Formula(Field):
     """An expression in the coordinates, the mesh's point fields, t, and `value` if given."""
 
@@ -114,11 +120,10 @@ class Formula(Field):
         self.domain = domain
         data = {name: values for name, values in domain.fields.items() if values.ndim == 1}
         data |= {} if value is None else {"value": value}
-        geographic = ("lon", "lat") if domain.crs else ()
-        self._expression = Expression(text, [*AXES, "t", *geographic, *data])
+        self._expression = parse_formula(domain, text, *data)
         names = sorted(self._expression.names - {*AXES, "t"})
         self._data = {
-            name: data[name] if name in data else _lonlat(domain)[geographic.index(name)]
+            name: data[name] if name in data else _lonlat(domain)[("lon", "lat").index(name)]
             for name in names
         }
         self._geographic = [name for name in names if name not in data]
@@ -137,12 +142,12 @@ class Formula(Field):
     def _at_nodes(self, t: float) -> Array:
         return self._expression({**self._data, "t": t}, len(self.domain.points))
 
+    def _variable_in_cells(self, name: str, cells: Ints, barycentric: Array) -> Array:
+        return interpolate(self.domain, self._data[name], cells, barycentric)
+
     def in_cells(self, cells: Ints, barycentric: Array) -> Array:
         domain = self.domain
-        values = {
-            name: interpolate(domain, nodal, cells, barycentric)
-            for name, nodal in self._data.items()
-        }
+        values = {name: self._variable_in_cells(name, cells, barycentric) for name in self._data}
         if self._geographic:
             # Across the date line and round a pole, degrees are far from linear in a cell.
             astride = np.ptp(_lonlat(domain)[0][domain.cells[cells]], axis=1) > 180

@@ -1,4 +1,4 @@
-"""Rasters sampled onto a mesh."""
+"""Raster files: where they are, and which of their pixels are data."""
 
 import os
 import subprocess
@@ -10,13 +10,11 @@ import pytest
 import rasterio
 import shapely
 import xarray
+from raster_files import LONLAT, geotiff, pixels_tiff, sample
 
 from dkfem import DkfemError, DkfemWarning, Domain
-from dkfem.domain.geo import sample_raster
 
 pytestmark = pytest.mark.filterwarnings("error::dkfem.DkfemWarning")
-
-LONLAT = "EPSG:4326"
 
 
 @pytest.fixture(scope="module")
@@ -28,10 +26,6 @@ def land():
 @pytest.fixture(scope="module")
 def square():
     return Domain.from_outline(shapely.box(0, 0, 10, 10), 1)
-
-
-def sample(path, domain, **options):
-    return sample_raster(path, domain.points, domain.cells, domain.crs, **options)
 
 
 def slope(lon, lat):
@@ -50,18 +44,6 @@ def assert_slope(values, domain, tolerance=0.05):
     assert np.abs(error).max() < 0.5
 
 
-def geotiff(path, function, box, pixels, crs=None, turn=0, **options):
-    west, south, east, north = box
-    grid = rasterio.Affine((east - west) / pixels, 0, west, 0, (south - north) / pixels, north)
-    grid = rasterio.Affine.rotation(turn, ((west + east) / 2, (south + north) / 2)) @ grid
-    rows, columns = np.indices((pixels, pixels)) + 0.5
-    values = np.reshape(function(*grid @ (columns, rows)), (-1, pixels, pixels))
-    layout = {"width": pixels, "height": pixels, "count": len(values), "dtype": values.dtype}
-    with rasterio.open(path, "w", "GTiff", crs=crs, transform=grid, **layout, **options) as file:
-        file.write(values)
-    return path
-
-
 @pytest.mark.parametrize("pixels", [8, 100, 900])
 @pytest.mark.parametrize(
     "crs, box, turn",
@@ -71,30 +53,6 @@ def test_any_projection_and_resolution(tmp_path, land, pixels, crs, box, turn):
     to_lonlat = pyproj.Transformer.from_crs(crs, LONLAT, always_xy=True).transform
     path = geotiff(tmp_path / "v.TIF", lambda *xy: slope(*to_lonlat(*xy)), box, pixels, crs, turn)
     assert_slope(sample(path, land), land)
-
-
-def test_a_coarse_raster_is_interpolated_exactly(tmp_path, square):
-    path = geotiff(tmp_path / "v.tif", lambda x, y: x * y, (-3, -3, 13, 13), 6)
-    assert sample(path, square) == pytest.approx(square.points.prod(axis=1), abs=1e-9)
-
-
-@pytest.mark.parametrize("pixels", [100, 1000])
-def test_a_fine_raster_is_averaged(tmp_path, square, pixels):
-    def chequers(x, y):
-        return (np.floor(x * pixels / 10) + np.floor(y * pixels / 10)) % 2
-
-    values = sample(geotiff(tmp_path / "v.tif", chequers, (0, 0, 10, 10), pixels), square)
-    assert np.abs(values - 0.5).max() < 0.12 and values.std() < 0.03
-
-
-def test_each_node_gets_the_mean_over_its_own_region(tmp_path, square):
-    truth = np.random.default_rng(1).random(len(square.points))
-
-    def by_region(x, y):
-        return truth[square.nearest_node(np.column_stack([x.ravel(), y.ravel()]))]
-
-    values = sample(geotiff(tmp_path / "v.tif", by_region, (0, 0, 10, 10), 200), square)
-    assert np.abs(values - truth).max() < 0.05
 
 
 def test_scale_offset_and_bands(tmp_path, square):
@@ -125,7 +83,9 @@ def test_gaps_never_enter_a_value(tmp_path, square, pixels, marker, declared):
             sample(path, square)
     with pytest.warns(DkfemWarning, match="no data for"):
         assert sample(path, square, **options) == pytest.approx(3)
-    assert set(sample(path, square, fill=0, **options).round(9)) == {0, 3}
+    with rasterio.open(path) as file:
+        total = 3 * (file.read() == 3).mean() * 100
+    assert sample(path, square, fill=0, **options) @ square.node_measure == pytest.approx(total)
 
 
 def test_partial_cover_needs_a_choice(tmp_path, square):
@@ -197,10 +157,128 @@ def test_a_raster_in_km_is_read_in_silence(tmp_path, land):
     path = geotiff(tmp_path / "km.tif", np.add, (-300, -300, 300, 300), 8, land.crs)
     code = f"""
 import os
-from dkfem.domain.geo.grids import open_grid
+from dkfem.domain.geo.rasters import open_grid
 with open_grid({str(path)!r}, None, None) as grid:
     assert "kilomet" in grid.crs and "PROJ_DATA" not in os.environ
 """
     environment = {key: value for key, value in os.environ.items() if not key.startswith("PROJ_")}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+def total(path, domain, **options):
+    return sample(path, domain, **options) @ domain.node_measure
+
+
+def west_is_junk(dtype):
+    """The 70 pixels that are data add up to 140."""
+    return np.tile(np.where(np.arange(10) < 3, 200, 2), (10, 1)).astype(dtype)
+
+
+@pytest.mark.parametrize("name, internal", [("v.tif", True), ("v.tif", False), ("V.TIFF", False)])
+def test_a_mask_and_a_nodata_value_both_count(tmp_path, square, name, internal):
+    values = west_is_junk("uint8")
+    values[0, 3:8] = 99
+    path = pixels_tiff(tmp_path / name, values, nodata=99)
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=internal), rasterio.open(path, "r+") as file:
+        file.write_mask(values != 200)
+    assert (tmp_path / f"{name}.msk").exists() != internal
+    assert total(path, square, fill=0) == pytest.approx(130)
+
+
+@pytest.mark.parametrize("content", [b"<VRTDataset/>", b"II*\0 and no more"])
+def test_a_mask_that_cannot_be_read(tmp_path, square, content):
+    (tmp_path / "v.tif.msk").write_bytes(content)
+    with pytest.raises(DkfemError, match=r"\.msk"):
+        sample(pixels_tiff(tmp_path / "v.tif", west_is_junk("uint8")), square)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "float32"])
+def test_an_alpha_band(tmp_path, square, dtype):
+    values = west_is_junk(dtype)
+    bands = np.array([values, 255 * (values == 2)], dtype)
+    assert total(pixels_tiff(tmp_path / "v.tif", bands, alpha="YES"), square, fill=0) == (
+        pytest.approx(140)
+    )
+
+
+def test_gaps_that_all_bands_mark_together(tmp_path, square):
+    values = west_is_junk("uint8")
+    path = pixels_tiff(tmp_path / "v.tif", [values, values, values])
+    with rasterio.open(path, "r+") as file:
+        file.update_tags(NODATA_VALUES="200 200 200")
+    assert total(path, square, band=2, fill=0) == pytest.approx(140)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@pytest.mark.parametrize("world", ["v.tfw", "v.tifw", "v.WLD"])
+def test_a_plain_tiff_with_all_else_beside_it(tmp_path, land, world):
+    path = pixels_tiff(tmp_path / "v.tif", west_is_junk("int16"), transform=None)
+    (tmp_path / world).write_text("1\n0\n0\n-1\n-2.5\n56.5\n")  # the first pixel's centre
+    (tmp_path / "v.prj").write_text(pyproj.CRS(LONLAT).to_wkt("WKT1_ESRI"))
+    band = "<NoDataValue>200</NoDataValue><Scale>3</Scale><Offset>1</Offset>"
+    (tmp_path / "v.tif.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="1">{band}</PAMRasterBand></PAMDataset>'
+    )
+    assert total(path, land, fill=0) / land.measure == pytest.approx(7 / 2, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "dtype, marker, datum", [("float32", -999.9, 2), ("int32", 2**31 - 1, 2**31 - 2)]
+)
+@pytest.mark.parametrize("declared", [True, False])
+def test_a_marker_matches_itself_and_nothing_else(tmp_path, square, dtype, marker, datum, declared):
+    values = np.where(west_is_junk(int) == 2, datum, marker).astype(dtype)
+    path = pixels_tiff(tmp_path / "v.tif", values, nodata=marker if declared else None)
+    options = {} if declared else {"nodata": marker}
+    assert total(path, square, fill=0, **options) == pytest.approx(70 * datum)
+
+
+def test_south_up_and_pixel_is_point(tmp_path, square):
+    values = np.zeros((5, 5))
+    values[0] = 1
+    south_up = rasterio.Affine(2, 0, 0, 0, 2, 0)
+    path = pixels_tiff(tmp_path / "v.tif", values, transform=south_up, crs="EPSG:32631")
+    with rasterio.open(path, "r+") as file:
+        file.update_tags(AREA_OR_POINT="Point")
+    nodal = sample(path, square)
+    assert nodal @ square.node_measure == pytest.approx(20)
+    assert not nodal[square.points[:, 1] > 3].any()
+
+
+HUGE = """
+import resource
+import h5netcdf, numpy as np, rasterio
+from dkfem import DkfemError, Domain
+from dkfem.domain.geo import sample_raster
+
+side, ones = 100_000, np.ones((50, 50), "float32")
+layout = {"tiled": True, "sparse_ok": True, "transform": rasterio.Affine(1, 0, 0, 0, -1, side)}
+with rasterio.open("v.tif", "w", "GTiff", side, side, 1, dtype="float32", **layout) as file:
+    file.write(ones, 1, window=((side - 550, side - 500), (500, 550)))
+with h5netcdf.File("v.nc", "w") as file:
+    file.dimensions = {"y": side, "x": side}
+    for name in "xy":
+        file.create_variable(name, (name,), data=np.arange(side) + 0.5)
+    file.create_variable("v", ("y", "x"), "f4", chunks=(256, 256))[500:550, 500:550] = ones
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, used + 2**30))
+for name in "v.tif", "v.nc":
+    for width in 2000, side:
+        domain = Domain.rectangle((0, 0), (width, width), width / 10)
+        try:
+            nodal = sample_raster(name, domain.points, domain.cells, None)
+            print(round(nodal @ domain.node_measure))
+        except DkfemError as error:
+            print(error)
+"""
+
+
+def test_ten_billion_pixels_in_little_memory(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", HUGE], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    lines = done.stdout.splitlines()
+    assert lines[::2] == ["2500", "2500"]
+    for line in lines[1::2]:
+        assert "about 1e+10 of the raster's pixels" in line and "Make its pixels larger" in line

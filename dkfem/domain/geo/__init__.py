@@ -10,7 +10,7 @@ from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo.files import OUTLINE_SUFFIXES
 from dkfem.domain.geo.options import OUTLINE_OPTIONS, parse_options
 from dkfem.domain.geo.projection import project, unproject
-from dkfem.domain.geo.raster import RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
+from dkfem.domain.geo.rasters import RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
 from dkfem.errors import blaming
 
 __all__ = [

@@ -1,0 +1,187 @@
+"""Nodal values from a raster: the mean of its pixels over each node's region."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.domain.geo.files import first_bytes
+from dkfem.domain.geo.projection import LONLAT, read_crs, transform
+from dkfem.domain.geo.rasters.esri_ascii import is_ascii_grid, read_ascii_grid
+from dkfem.domain.geo.rasters.geotiff import TIFF_STARTS, TIFF_SUFFIXES, open_geotiff
+from dkfem.domain.geo.rasters.grid import EXPORT, Grid, marked
+from dkfem.domain.geo.rasters.means import Means, region_means
+from dkfem.domain.geo.rasters.netcdf import NETCDF_STARTS, open_netcdf
+from dkfem.errors import DkfemError, blaming, show_point, warn
+
+RASTER_SUFFIXES = (*TIFF_SUFFIXES, ".nc", ".nc4", ".netcdf", ".cdf", ".asc")
+RASTER_OPTIONS = ("variable", "band", "nodata", "fill")
+
+type Convert = Callable[[Floats], Floats]
+
+_USUAL_MARKERS = {-9999, -32768, -99999}
+_FILL = 'set fill = "nearest" or a number to say what the gaps should hold'
+
+
+def open_grid(
+    path: str | Path, variable: str | None, band: int | None
+) -> AbstractContextManager[Grid]:
+    """Open a local raster, whose format is told from its content."""
+    start, path = first_bytes(path), Path(path)
+    if start.startswith(NETCDF_STARTS):
+        return open_netcdf(path, start.startswith(b"CDF"), variable, band)
+    is_tiff = start.startswith(TIFF_STARTS)
+    if not is_tiff and not is_ascii_grid(start):
+        raise DkfemError(
+            f"it is neither a GeoTIFF, a NetCDF 3 or 4 file, nor an ESRI ASCII grid. {EXPORT}"
+        )
+    if variable is not None:
+        raise DkfemError("only NetCDF has variables. Remove variable, or give band instead.")
+    return open_geotiff(path, band) if is_tiff else nullcontext(read_ascii_grid(path, band))
+
+
+def _with_crs(grid: Grid, crs: str | None, name: str) -> Grid:
+    """The grid, with a guess at its coordinate system if only the mesh has one."""
+    if crs is None or grid.crs is not None:
+        return grid
+    in_degrees = grid.metres is None and (np.abs(grid.bounds) <= (361, 91)).all()
+    taken = "longitude and latitude" if in_degrees else "the mesh's coordinates"
+    warn(f"{name} names no coordinate system, and was taken to be in {taken}.")
+    factor = grid.metres / read_crs(crs).axis_info[0].unit_conversion_factor if grid.metres else 1
+    return replace(grid, crs=LONLAT if in_degrees else crs, place=grid.place * factor)
+
+
+def _missed(grid: Grid, points: Floats, crs: str | None) -> DkfemError:
+    def span(xy: Floats) -> str:
+        (west, south), (east, north) = xy.min(axis=0), xy.max(axis=0)
+        return f"({west:.6g}, {south:.6g}) to ({east:.6g}, {north:.6g})"
+
+    there = points if crs is None or grid.crs is None else transform(crs, grid.crs, points)
+    remedy = "Use a raster that covers the domain"
+    if crs is None and grid.crs is not None:
+        remedy += ", or say where on Earth the domain is with its crs"
+    return DkfemError(
+        f"the raster misses the domain: it spans {span(grid.bounds)}, "
+        f"and the domain {span(there)}. {remedy}."
+    )
+
+
+def _means(
+    grid: Grid,
+    mesh: tuple[Floats, Ints, str | None],
+    nodata: float | None,
+    convert: Convert,
+    sloping: bool,
+    name: str,
+) -> Means:
+    lowest = set()
+
+    def read(rows: slice, columns: slice) -> tuple[Floats, Array]:
+        values = grid.read(rows, columns)
+        known = np.abs(values) < 1e30  # the largest floats mark gaps, whether declared or not
+        if nodata is not None:
+            known &= ~marked(values, nodata)
+        data = values[known]
+        lowest.add(data.min(initial=0))
+        values[known] = convert(data * grid.scale + grid.offset)
+        return values, known
+
+    means = region_means(grid, read, *mesh, sloping)
+    for marker in lowest & _USUAL_MARKERS:
+        warn(f"{name} holds the value {marker:g}. If that marks a gap, set nodata = {marker:g}.")
+    return means
+
+
+def _check_gaps(means: Means, sloping: bool, name: str) -> None:
+    """Refuse or point out gaps for which no `fill` is given."""
+    gaps, outside = means.known == 0, ~means.on_raster
+    lacks = f"has no data for {gaps.sum()} of the {len(gaps)} nodes"
+    if outside.mean() > 0.05 or gaps.mean() > 0.5:
+        cause = "covers only part of the domain, and " if outside.any() else ""
+        raise DkfemError(f"the raster {cause}{lacks}. Use one that covers it all, or {_FILL}.")
+    missing = 1 - np.average(means.known, weights=means.measure)
+    if gaps.any():
+        warn(f"{name} {lacks}, which took the nearest value. To choose, {_FILL}.")
+    elif missing > 0.01 and not sloping:
+        warn(
+            f"{name} has no data for {missing:.0%} of the domain, which took the mean of the "
+            f"pixels near by. To choose, {_FILL}."
+        )
+
+
+def _with_nearest(means: Means, points: Floats) -> Floats:
+    values, gaps = means.values, means.known == 0
+    if gaps.any():
+        from scipy.spatial import KDTree
+
+        values[gaps] = values[~gaps][KDTree(points[~gaps]).query(points[gaps])[1]]
+    return values
+
+
+def _with_number(means: Means, fill: float) -> Floats:
+    with np.errstate(all="ignore"):
+        mixed = fill + means.known * (means.values - fill)
+    return np.select([means.known == 0, means.known == 1], [fill, means.values], mixed)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def sample_raster(
+    path: str | Path,
+    points: Floats,
+    cells: Ints,
+    crs: str | None,
+    *,
+    variable: str | None = None,
+    band: int | None = None,
+    nodata: float | None = None,
+    fill: Any = None,
+    convert: Convert = np.asarray,
+    sloping: bool = True,
+) -> Floats:
+    """A raster's mean over each node's region. With no `crs`, it is in mesh coordinates.
+
+    `nodata` is a stored value that marks gaps, beyond any that the file declares. Gaps get `fill`:
+    a number, or "nearest". Then the pixels' values go through `convert`, and are averaged.
+    Pixels that are larger than the cells are level, or `sloping` to give a gradient and not steps.
+    """
+    with blaming(path):
+        if points.shape[1] != 2:
+            raise DkfemError(f"a raster is 2D and the domain {points.shape[1]}D. Give a formula.")
+        if nodata is not None and not _is_number(nodata):
+            raise DkfemError(f"nodata is {nodata!r}. Give the number that marks gaps, like -9999.")
+        if fill not in (None, "nearest") and not (_is_number(fill) and math.isfinite(fill)):
+            raise DkfemError(f'fill is {fill!r}. Give "nearest" or a number.')
+        try:
+            with open_grid(path, variable, band) as opened:
+                grid = _with_crs(opened, crs, str(path))
+                means = _means(grid, (points, cells, crs), nodata, convert, sloping, str(path))
+        except MemoryError:
+            raise DkfemError(
+                "there is too little memory to read the raster as it is stored. Allow more, or "
+                "save it in tiles, for example with gdal_translate -co TILED=YES."
+            ) from None
+        if not means.on_raster.any():
+            raise _missed(grid, points, crs)
+        if _is_number(fill):
+            values = _with_number(means, convert(np.array([float(fill)]))[0])
+        elif not means.known.any():
+            raise DkfemError("the raster has only no-data cells over the domain. Use another one.")
+        else:
+            if fill is None:
+                _check_gaps(means, sloping, str(path))
+            values = _with_nearest(means, points)
+        for point in points[~np.isfinite(values)]:
+            raise DkfemError(
+                f"the expression is NaN or infinite for a pixel or fill near {show_point(point)}. "
+                "Guard divisions, roots and logarithms with where() or max()."
+            )
+        return values

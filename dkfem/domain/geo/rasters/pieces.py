@@ -1,0 +1,144 @@
+"""The nodes' regions as triangles on a raster, so small that its projection does not bend them."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.domain.geo.projection import read_crs, transform
+from dkfem.domain.geo.rasters.grid import Grid
+from dkfem.domain.hilbert import hilbert_keys
+
+_CELLS = 2**15  # at a time
+_BATCH = 2**16  # triangles that are halved at a time
+_ASTRAY = 4e-6  # how far an edge may be from straight, as a share of the domain's width
+_SHORTEST = 1e-4  # no shorter edge is halved, as a share of the domain's width
+_THINNEST = 0.04  # a triangle's area over the square of its longest edge
+_TORN = 0.1  # the bend of an edge that crosses a seam or passes a pole
+
+# A cell's corners, the middles of its edges, and its centre; and the six triangles between them.
+_POINTS = np.vstack([np.eye(3), (np.eye(3) + np.roll(np.eye(3), 1, axis=1)) / 2, np.full(3, 1 / 3)])
+_SIXTHS = np.array([[0, 3, 6], [0, 6, 5], [1, 4, 6], [1, 6, 3], [2, 5, 6], [2, 6, 4]])
+_NEXT = [1, 2, 0]
+
+
+class Pieces(NamedTuple):
+    corners: Floats  # (piece, corner, 2), in the grid's own coordinates
+    areas: Floats  # in the mesh
+    nodes: Ints
+
+
+def areas(corners: Floats) -> Floats:
+    a, b = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    return np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+
+
+def full_turn(grid: Grid) -> float | None:
+    """360, or whatever else the raster's longitudes repeat after."""
+    if grid.crs is None or not (system := read_crs(grid.crs)).is_geographic:
+        return None
+    return round(2 * math.pi / float(system.axis_info[0].unit_conversion_factor), 9)
+
+
+def _lengths(vectors: Floats) -> Floats:
+    return np.sqrt(vectors[..., 0] ** 2 + vectors[..., 1] ** 2)
+
+
+class Cutter:
+    """Cuts up a mesh. A point is held as four numbers: where it is in the mesh and on the map."""
+
+    def __init__(self, grid: Grid, points: Floats, cells: Ints, crs: str | None) -> None:
+        self._grid, self._points, self._cells = grid, points, cells
+        self._systems = (crs, grid.crs) if crs and grid.crs and crs != grid.crs else None
+        self._turn = full_turn(grid) if crs else None
+        self.cell_areas = areas(points[cells])
+        self._width = math.sqrt(self.cell_areas.sum())
+        self._at_nodes = self._placed(points)
+
+    def _placed(self, points: Floats) -> Floats:
+        """The four numbers of each point, with NaN where the map has no place for it."""
+        there = transform(*self._systems, points) if self._systems else points
+        return np.concatenate([points, np.where(np.isfinite(there), there, np.nan)], axis=-1)
+
+    def _step(self, start: Floats, end: Floats) -> Floats:
+        """The shortest way between points on the map."""
+        step = end[..., 2:] - start[..., 2:]
+        if self._turn:
+            step[..., 0] -= self._turn * np.round(step[..., 0] / self._turn)
+        return step
+
+    def small_cell(self) -> Floats:
+        """How far the smaller cells reach along the grid's own axes."""
+        corners = self._at_nodes[self._cells[:: 1 + len(self._cells) // _CELLS]]
+        shapes = self._grid.own_coordinates(self._step(corners[:, :1], corners))
+        return np.asarray(
+            np.quantile(np.nan_to_num(np.ptp(shapes, axis=1), nan=1e300), 0.1, axis=0)
+        )
+
+    def _bends(self, triangles: Floats, middles: Floats) -> tuple[Floats, Floats]:
+        """How far each edge's middle is astray for its length on the map, and that in the mesh."""
+        ends = triangles[:, _NEXT]
+        first, second = self._step(triangles, middles), self._step(middles, ends)
+        bends = _lengths(first - second) / (2 * _lengths(first + second) + 1e-300)
+        off_the_map = np.isnan(triangles[..., 2]) & np.isnan(ends[..., 2])
+        bends = np.where(np.isnan(bends), ~off_the_map, bends)
+        return bends, _lengths(ends[..., :2] - triangles[..., :2])
+
+    def _straightened(self, triangles: Floats, nodes: Ints) -> Iterator[tuple[Floats, Ints]]:
+        """Halve bent edges. That depends on the edge alone, so neighbours leave no cracks."""
+        waiting = [(triangles, nodes)]
+        while waiting:
+            triangles, nodes = waiting.pop()
+            middles = self._placed((triangles[..., :2] + triangles[:, _NEXT, :2]) / 2)
+            bends, lengths = self._bends(triangles, middles)
+            bent = (bends * lengths > _ASTRAY * self._width) & (lengths > _SHORTEST * self._width)
+            done = ~bent.any(axis=1)
+            torn = done & (bends > _TORN).any(axis=1)  # these shrink to a point on the map
+            triangles[torn, :, 2:] = self._placed(triangles[torn, :, :2].mean(axis=1))[:, None, 2:]
+            yield triangles[done], nodes[done]
+            rows = np.flatnonzero(~done)
+            # Beside a long edge that is never halved, slivers would get thinner without end.
+            sliver = areas(triangles) < _THINNEST * lengths.max(axis=1) ** 2
+            edge = (lengths * (bent | sliver[:, None]))[rows].argmax(axis=1)
+            start, end, apex = (triangles[rows, (edge + k) % 3] for k in range(3))
+            middle = middles[rows, edge]
+            halves = np.stack([start, middle, apex, middle, end, apex], axis=1).reshape(-1, 3, 4)
+            nodes = nodes[rows].repeat(2)
+            for first in range(0, len(nodes), _BATCH):
+                waiting.append((halves[first : first + _BATCH], nodes[first : first + _BATCH]))
+
+    def _on_grid(self, batches: list[tuple[Floats, Ints]]) -> Pieces:
+        triangles, nodes = map(np.concatenate, zip(*batches, strict=True))
+        known = ~np.isnan(triangles[..., 2]).any(axis=1)
+        triangles, nodes = triangles[known], nodes[known]
+        corners, sizes = triangles[..., 2:], areas(triangles)
+        if turn := self._turn:
+            corners = corners[:, :1] + self._step(triangles[:, :1], triangles)
+            west, longitudes = self._grid.bounds[0, 0], corners[..., 0]
+            longitudes -= turn * np.floor((longitudes.min(axis=1, keepdims=True) - west) / turn)
+            astride: Array = longitudes.max(axis=1) > west + turn
+            corners = np.concatenate([corners, corners[astride] - (turn, 0)])
+            sizes, nodes = np.r_[sizes, sizes[astride]], np.r_[nodes, nodes[astride]]
+        return Pieces(self._grid.own_coordinates(corners), sizes, nodes)
+
+    def __iter__(self) -> Iterator[Pieces]:
+        """The pieces, one neighbourhood at a time."""
+        order = np.argsort(hilbert_keys(self._points)[self._cells[:, 0]])
+        for first in range(0, len(order), _CELLS):
+            cells = self._cells[order[first : first + _CELLS]]
+            within = self._placed(_POINTS[3:] @ self._points[cells])
+            points = np.concatenate([self._at_nodes[cells], within], axis=1)
+            bends, lengths = self._bends(points[:, :3], points[:, 3:6])
+            # Half of an edge strays a quarter as far.
+            bent = ((bends * lengths > 3 * _ASTRAY * self._width) | (bends > _TORN)).any(axis=1)
+            sixths, nodes = points[:, _SIXTHS].reshape(-1, 3, 4), cells.repeat(2).astype(np.int64)
+            bent = bent.repeat(6)
+            ready: list[tuple[Floats, Ints]] = [(sixths[~bent], nodes[~bent])]
+            for more in self._straightened(sixths[bent], nodes[bent]):
+                if sum(len(nodes) for _, nodes in ready) > 6 * _CELLS:
+                    yield self._on_grid(ready)
+                    ready = []
+                ready.append(more)
+            yield self._on_grid(ready)
