@@ -140,11 +140,16 @@ def test_longitudes_cut_anywhere(tmp_path, engine, middle, lon):
         ("feet", 0.3048),
     ],
 )
-@pytest.mark.parametrize("with_wkt", [False, True])
-def test_units_and_false_origin(tmp_path, england, unit, size, with_wkt):
+def test_units_and_false_origin(tmp_path, england, unit, size):
     crs = pyproj.CRS.from_cf(BRITISH | {"false_easting": 4e5, "false_northing": -1e5})
     mapping = BRITISH | {"false_easting": 4e5 / size, "false_northing": -1e5 / size}
-    assert_placed(tmp_path, england, crs, crs.to_cf() if with_wkt else mapping, unit, size)
+    assert_placed(tmp_path, england, crs, mapping, unit, size)
+
+
+@pytest.mark.parametrize("unit, size", [("km", 1e3 * 3937 / 1200), ("ft", 1)])
+def test_wkt_in_survey_feet(tmp_path, england, unit, size):
+    crs = pyproj.CRS("+proj=tmerc +x_0=9e6 +datum=WGS84 +units=us-ft")
+    assert_placed(tmp_path, england, crs, crs.to_cf(), unit, size)
 
 
 def test_a_false_origin_left_in_metres(tmp_path, england):

@@ -30,7 +30,7 @@ def cover(tmp_path):
         ("value == 20", 0.2),
         ("where(value < 30, 1/value, 0)", 0.03),
         ("(value == 10) * x + t", 0.2 * X + 3),
-        ("x - value^2 / (1 + x)", X - 1600 / (1 + X)),
+        ("x + value^2 / (1 + x)", X + 1600 / (1 + X)),
         ("where(x > 15, value == 10, value == 50)", np.where(X > 15, 0.2, 0.6)),
         ("where(value == 10, x, 5)", 0.2 * X + 4),
         ("x > 15 and value == 10", 0.2 * (X > 15)),

@@ -2,12 +2,12 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo.projection import LONLAT, read_crs
+from dkfem.domain.geo.rasters.cf_pixels import Axis, read_axis
 from dkfem.domain.geo.rasters.grid import EXPORT
 from dkfem.errors import DkfemError, warn
 
@@ -71,6 +71,10 @@ def _unit(axis: Any, known: dict[str, Any]) -> float | None:
     return next((size * float(factor or 1) for size in sizes), None)
 
 
+def unit_in_metres(axis: Any) -> float | None:
+    return _unit(axis, _METRES)
+
+
 def _mapping(dataset: Any, data: Any, x: Any) -> dict[str, Any]:
     """The attributes of the grid mapping, which may be named like "osgb: x y wgs84: lat lon"."""
     given = str(data.attrs.get("grid_mapping", "")).strip()
@@ -127,14 +131,21 @@ def _mapped_crs(mapping: dict[str, Any], metres: float, name: str) -> Any:
     return None
 
 
+def _suits_degrees(crs: Any, data: Any, x: Any) -> bool:
+    """Whether a mapping is that of lon and lat, and not left over from before a regridding."""
+    if crs is None or not crs.is_geographic or abs(crs.ellipsoid.semi_major_metre - 6.37e6) > 2e4:
+        return False
+    rotated = "grid_mapping" in data.attrs and x.attrs.get("standard_name") != "longitude"
+    return rotated or not crs.is_derived
+
+
 def _find_crs(dataset: Any, data: Any, x: Any, name: str) -> tuple[Any, float]:
     """The coordinate system or None, and the metres in a degree if a satellite's view is used."""
-    mapping, metres = _mapping(dataset, data, x), _unit(x, _METRES)
+    mapping, metres = _mapping(dataset, data, x), unit_in_metres(x)
     crs = _mapped_crs(mapping, metres or 1, name)
     rotated = _labelled(x, "rlon|grid_longitude")
     if _labelled(x, _LABELS["lon"]) and not rotated and not metres and abs(x).max() < 1000:
-        turned = crs is not None and crs.is_derived and x.attrs.get("standard_name") == "longitude"
-        return crs if crs is not None and crs.is_geographic and not turned else read_crs(LONLAT), 0
+        return crs if _suits_degrees(crs, data, x) else read_crs(LONLAT), 0
     if crs is None and (mapping or rotated):
         raise DkfemError(f"its grid mapping is incomplete or of an unknown kind. {EXPORT}")
     if crs is None and not metres:
@@ -147,18 +158,14 @@ def _find_crs(dataset: Any, data: Any, x: Any, name: str) -> tuple[Any, float]:
     return crs, math.radians(float(mapping.get("perspective_point_height", 0)))
 
 
-def unit_in_metres(axis: Any) -> float | None:
-    return _unit(axis, _METRES)
-
-
 def _factor(axis: Any, crs: Any, degree: float) -> float:
     """From the unit of an axis to that of `crs`. A `degree` is so many metres, if not 0."""
     unit = str(axis.attrs.get("units", "")).strip()
     if crs is None or unit.lower() in _NO_UNIT:
         return 1
-    metres, degrees = _unit(axis, _METRES), _unit(axis, _DEGREES)
+    metres, degrees = unit_in_metres(axis), _unit(axis, _DEGREES)
     if crs.is_geographic:
-        size = degrees and math.radians(degrees)
+        size = None if metres else math.radians(degrees or 1)
     else:
         size = metres or (degrees and degrees * degree)
     if not size:
@@ -171,64 +178,9 @@ def _factor(axis: Any, crs: Any, degree: float) -> float:
     return 1 if abs(factor - 1) < 1e-5 else factor  # "feet" are those of the coordinate system
 
 
-class Axis(NamedTuple):
-    """The pixels along a coordinate, in an order in which `sign` times the coordinate rises."""
-
-    edges: Floats  # of `sign` times the coordinate, in the unit of the coordinate system
-    sign: float
-    order: Ints  # the position of each pixel in the file
-
-
-def _unpacked(variable: Any) -> Floats:
-    scale, offset = variable.attrs.get("scale_factor", 1), variable.attrs.get("add_offset", 0)
-    return np.asarray(variable, dtype=float) * float(scale) + float(offset)
-
-
-def _joined(centres: Floats) -> tuple[Floats, Ints]:
-    """Longitudes as one run, though they pass the end of their range or lack its middle."""
-    order, steps = np.arange(len(centres)), np.diff(centres)
-    if (steps > 0).all() or (steps < 0).all():
-        steps, round_the_back = np.abs(steps), 360 - np.ptp(centres)
-        if len(steps) > 1 and steps.max() > 2 * max(np.median(steps), round_the_back):
-            # Both ends of the range may be there, as -180 and 180.
-            order = np.roll(
-                order[: -1 if abs(round_the_back) < 1e-4 else None], -1 - steps.argmax()
-            )
-    return np.unwrap(centres[order], period=360), order
-
-
-def _read_axis(dataset: Any, axis: Any, factor: float, longitude: bool, name: str) -> Axis:
-    centres, order = _unpacked(axis) * factor, np.arange(axis.size)
-    stored = centres
-    if longitude:
-        centres, order = _joined(centres)
-    sign = -1.0 if centres[-1] < centres[0] else 1.0
-    steps = sign * np.diff(centres)
-    bounds = dataset.variables.get(str(axis.attrs.get("bounds")))
-    if (
-        not (steps > 0).all()
-        or not np.isfinite(centres).all()
-        or (bounds is None and axis.size < 2)
-    ):
-        raise DkfemError(f"its coordinate '{axis.name}' neither rises nor falls. {EXPORT}")
-    if bounds is not None and bounds.shape == (axis.size, 2):
-        reach = (_unpacked(bounds) * factor - stored[:, None])[order]
-        reach = reach - 360 * np.round(reach / 360) if longitude else reach
-        low, high = np.sort(sign * (centres[:, None] + reach)).T
-        edges = np.r_[low[0], (low[1:] + high[:-1]) / 2, high[-1]]
-        if (np.diff(edges) > 0).all() and (np.abs(low[1:] - high[:-1]) < 0.05 * steps).all():
-            return Axis(edges, sign, order)
-        warn(f"{name} has bounds of '{axis.name}' that do not meet, so they were not used.")
-    if len(steps) > 2 and (steps[1:-1] > 4 * np.maximum(steps[:-2], steps[2:])).any():
-        warn(f"{name} has a jump in '{axis.name}'. The pixels beside it were stretched to meet.")
-    rising = sign * centres
-    middles = rising[:-1] + steps / 2
-    return Axis(np.r_[rising[0] - steps[0] / 2, middles, rising[-1] + steps[-1] / 2], sign, order)
-
-
 def locate(dataset: Any, data: Any, x: Any, y: Any, name: str) -> tuple[Any, Axis, Axis]:
     """The coordinate system or None, and the pixels along the two axes."""
     crs, degree = _find_crs(dataset, data, x, name)
     in_degrees = crs is not None and crs.is_geographic
-    across = _read_axis(dataset, x, _factor(x, crs, degree), in_degrees, name)
-    return crs, across, _read_axis(dataset, y, _factor(y, crs, degree), False, name)
+    across = read_axis(dataset, x, _factor(x, crs, degree), in_degrees, name)
+    return crs, across, read_axis(dataset, y, _factor(y, crs, degree), False, name)

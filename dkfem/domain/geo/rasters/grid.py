@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats
+from dkfem.arrays import Array, Floats, Ints
 from dkfem.errors import DkfemError, warn
 
 EXPORT = "Export it again as a GeoTIFF or as NetCDF with CF coordinates."
@@ -26,11 +26,17 @@ class Grid:
     scale: float = 1.0
     offset: float = 0.0
     metres: float | None = None  # the unit of east and north, if it is known and `crs` is not
+    closed: bool = False  # whether the last column meets the first, round the world
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of columns and of rows."""
         return len(self.edges[0]) - 1, len(self.edges[1]) - 1
+
+    @property
+    def pixel(self) -> Floats:
+        """The usual extent of a pixel in u and in v."""
+        return np.array([np.median(np.diff(edges)) for edges in self.edges])
 
     @property
     def bounds(self) -> Floats:
@@ -53,6 +59,12 @@ def even_edges(columns: int, rows: int) -> tuple[Floats, Floats]:
             "Cut out the part round the domain."
         )
     return np.arange(columns + 1.0), np.arange(rows + 1.0)
+
+
+def runs(columns: Ints) -> list[slice]:
+    """The slices that pick these columns, in this order."""
+    each = np.split(columns, 1 + np.flatnonzero(np.diff(columns) != 1))
+    return [slice(run[0], run[-1] + 1) for run in each]
 
 
 def marked(values: Floats, marker: float) -> Array:

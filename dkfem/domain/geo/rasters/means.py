@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkfem.arrays import Array, Floats, Ints
-from dkfem.domain.geo.rasters.grid import Grid
+from dkfem.domain.geo.rasters.grid import Grid, runs
 from dkfem.domain.geo.rasters.overlap import AREA, HIGHEST, LOWEST, SUM, add_overlaps
 from dkfem.domain.geo.rasters.pieces import Cutter, Pieces, areas, full_turn
 from dkfem.domain.geo.rasters.slopes import REACH, halved, quarters
@@ -35,7 +35,7 @@ def _once_round(grid: Grid) -> Grid:
     end, slack = us[0] + turn / abs(across), 0.05 * (us[-1] - us[-2])
     if us[-1] < end - slack:
         return grid
-    return replace(grid, edges=(np.r_[us[us < end - slack], end], vs))
+    return replace(grid, edges=(np.r_[us[us < end - slack], end], vs), closed=True)
 
 
 def _in_pixels(grid: Grid, corners: Floats) -> Floats:
@@ -57,8 +57,7 @@ def _check_size(grid: Grid, cutter: Cutter) -> None:
 
 def _tilt(grid: Grid, cutter: Cutter) -> float:
     """0 for pixels up to 1.5 times as wide as the smaller cells, rising to 1 at 2.5 times."""
-    pixel = np.array([np.median(np.diff(edges)) for edges in grid.edges])
-    return float(np.clip((pixel / cutter.small_cell()).max() - 1.5, 0, 1))
+    return float(np.clip((grid.pixel / cutter.small_cell()).max() - 1.5, 0, 1))
 
 
 def _tiles(grid: Grid, low: Ints, high: Ints) -> Iterator[tuple[Ints, Ints, Ints]]:
@@ -80,17 +79,21 @@ def _surface(
     grid: Grid, read: Reader, start: Ints, stop: Ints, tilt: float
 ) -> tuple[Floats, Floats, Array, Floats]:
     """A window as `add_overlaps` takes it: in level pixels, or with a `tilt` in their quarters."""
-    reach = REACH if tilt else 0
-    before, after = np.maximum(start - reach, 0), np.minimum(stop + reach, grid.shape)
-    us, vs = (edges[i : j + 1] for edges, i, j in zip(grid.edges, before, after, strict=True))
-    values, known = read(slice(before[1], after[1]), slice(before[0], after[0]))
-    terms = values[None]
-    if tilt:
-        (left, top), (right, bottom) = 2 * (start - before), 2 * (stop - before)
-        terms = quarters(np.where(known, values, np.nan), us, vs, tilt)[:, top:bottom, left:right]
-        known = known.repeat(2, axis=0).repeat(2, axis=1)[top:bottom, left:right]
-        us, vs = halved(us)[left : right + 1], halved(vs)[top : bottom + 1]
-    return us, vs, np.ascontiguousarray(known), np.ascontiguousarray(terms)
+    us, vs = (edges[i : j + 1] for edges, i, j in zip(grid.edges, start, stop, strict=True))
+    if not tilt:
+        values, known = read(slice(start[1], stop[1]), slice(start[0], stop[0]))
+        return us, vs, np.ascontiguousarray(known), np.ascontiguousarray(values)[None]
+    before, after = np.maximum(start - REACH, 0), np.minimum(stop + REACH, grid.shape)
+    if grid.closed:
+        before[0], after[0] = start[0] - REACH, stop[0] + REACH
+    columns, rows = np.arange(before[0], after[0]) % grid.shape[0], slice(before[1], after[1])
+    values, known = map(np.hstack, zip(*(read(rows, run) for run in runs(columns)), strict=True))
+    widths, heights = np.diff(grid.edges[0])[columns], np.diff(grid.edges[1])[rows]
+    terms = quarters(np.where(known, values, np.nan), widths, heights, tilt)
+    (left, top), (right, bottom) = start - before, stop - before
+    known = known[top:bottom, left:right].repeat(2, axis=0).repeat(2, axis=1)
+    terms = np.ascontiguousarray(terms[:, 2 * top : 2 * bottom, 2 * left : 2 * right])
+    return halved(us), halved(vs), known, terms
 
 
 def _add(grid: Grid, read: Reader, pieces: Pieces, tilt: float, sums: Floats) -> Ints:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dkfem.arrays import Array, Floats
 from dkfem.domain.geo.rasters.cf_axes import find_axes, locate, unit_in_metres
-from dkfem.domain.geo.rasters.grid import EXPORT, Grid, band_index, marked
+from dkfem.domain.geo.rasters.grid import EXPORT, Grid, band_index, marked, runs
 from dkfem.errors import DkfemError, suggest, warn
 
 NETCDF_STARTS = (b"CDF\1", b"CDF\2", b"\x89HDF")
@@ -129,11 +129,7 @@ def _grid(path: Path, dataset: Any, variable: str | None, band: int | None) -> G
     decode = _decoder(data, scale, offset, str(path))
 
     def read(rows: slice, columns: slice) -> Floats:
-        wanted = across.order[columns]
-        windows = [
-            layer.isel({north: rows, east: slice(run[0], run[-1] + 1)})
-            for run in np.split(wanted, 1 + np.flatnonzero(np.diff(wanted) != 1))
-        ]
+        windows = [layer.isel({north: rows, east: run}) for run in runs(across.order[columns])]
         return decode(np.hstack([each.load().transpose(north, east).data for each in windows]))
 
     return Grid(

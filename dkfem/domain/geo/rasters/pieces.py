@@ -14,6 +14,7 @@ from dkfem.domain.hilbert import hilbert_keys
 _CELLS = 2**15  # at a time
 _BATCH = 2**16  # triangles that are halved at a time
 _ASTRAY = 4e-6  # how far an edge may be from straight, as a share of the domain's width
+_NOISE = 1e-4  # and how far it may be in any case, as a share of a pixel
 _SHORTEST = 1e-4  # no shorter edge is halved, as a share of the domain's width
 _THINNEST = 0.04  # a triangle's area over the square of its longest edge
 _TORN = 0.1  # the bend of an edge that crosses a seam or passes a pole
@@ -55,6 +56,7 @@ class Cutter:
         self._turn = full_turn(grid) if crs else None
         self.cell_areas = areas(points[cells])
         self._width = math.sqrt(self.cell_areas.sum())
+        self._noise = _NOISE * (grid.pixel * _lengths(grid.place.T[:2])).min()
         self._at_nodes = self._placed(points)
 
     def _placed(self, points: Floats) -> Floats:
@@ -81,7 +83,8 @@ class Cutter:
         """How far each edge's middle is astray for its length on the map, and that in the mesh."""
         ends = triangles[:, _NEXT]
         first, second = self._step(triangles, middles), self._step(middles, ends)
-        bends = _lengths(first - second) / (2 * _lengths(first + second) + 1e-300)
+        astray = _lengths(first - second) / 2
+        bends = np.where(astray < self._noise, 0, astray / (_lengths(first + second) + 1e-300))
         off_the_map = np.isnan(triangles[..., 2]) & np.isnan(ends[..., 2])
         bends = np.where(np.isnan(bends), ~off_the_map, bends)
         return bends, _lengths(ends[..., :2] - triangles[..., :2])

@@ -27,19 +27,18 @@ def _joined(values: Floats) -> Array:
     return np.asarray((steps == 0) | (np.isfinite(steps) & ~plateau))
 
 
-def _halves(values: Floats, edges: Floats, joined: Array, tilt: float) -> tuple[Floats, Floats]:
+def _halves(values: Floats, widths: Floats, joined: Array, tilt: float) -> tuple[Floats, Floats]:
     """The mean and the slope of each half of each pixel in a row."""
-    centres = (edges[1:] + edges[:-1]) / 2
-    between = np.where(joined, tilt * np.diff(values) / np.diff(centres), 0)
+    between = np.where(joined, tilt * np.diff(values) / ((widths[1:] + widths[:-1]) / 2), 0)
     slopes = np.pad(between.repeat(2, axis=1), ((0, 0), (1, 1)))
-    offsets = np.outer(np.diff(edges), [-0.25, 0.25]).ravel()
+    offsets = np.outer(widths, [-0.25, 0.25]).ravel()
     return values.repeat(2, axis=1) + slopes * offsets, slopes
 
 
-def quarters(values: Floats, us: Floats, vs: Floats, tilt: float) -> Floats:
+def quarters(values: Floats, widths: Floats, heights: Floats, tilt: float) -> Floats:
     """For each quarter, its mean and its slopes in u, v and uv, times `tilt`. Gaps are NaN."""
     with np.errstate(all="ignore"):
-        across = _halves(values, us, _joined(values), tilt)
+        across = _halves(values, widths, _joined(values), tilt)
         joined = _joined(values.T).repeat(2, axis=0)
-        (means, in_v), (in_u, in_uv) = (_halves(each.T, vs, joined, tilt) for each in across)
+        (means, in_v), (in_u, in_uv) = (_halves(each.T, heights, joined, tilt) for each in across)
     return np.array([means.T, in_u.T, in_v.T, in_uv.T])
