@@ -8,9 +8,11 @@ from typing import Any
 from dkfem.errors import DkfemError, suggest
 from dkfem.model.values import SettingError, show
 
+_MAX_DEPTH = 50
+
 # Comments and strings, so that repairs can tell them from the rest.
 _PIECE = re.compile(
-    r"""#[^\n]*|"{3}.*?"{3}|'{3}.*?'{3}|"(?:[^"\\\n]|\\[^\n])*"|'[^'\n]*'"""
+    r"""#[^\n]*|"{3}.*?"{3}|'{3}.*?'{3}|"(?:[^"\\\n]|\\[^\n])*"|'[^'\n]*'|\\."""
     r"""|(?P<curly>[“”„«"][^“”„«»"\n]{0,20000}[“”»"]|[‘’‚][^‘’\n]{0,20000}[‘’])"""
     r"""|(?P<minus>[−–])|(?P<space>[^\S\n]|\u200b)""",
     re.DOTALL,
@@ -55,13 +57,22 @@ def parse(source: str) -> dict[str, Any]:
     text = _PIECE.sub(_repair, source)
     text = _ACCENTED_KEY.sub(_quote, _ACCENTED_HEADER.sub(_quote, text))
     try:
-        return tomllib.loads(text)
+        return _shallow(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise _syntax_error(str(error), source) from None
     except (RecursionError, ValueError):
         raise DkfemError(
             "A value is nested too deeply or has too many digits. Shorten it."
         ) from None
+
+
+def _shallow[T](value: T, depth: int = 0) -> T:
+    if depth > _MAX_DEPTH:
+        raise RecursionError
+    if isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            _shallow(each, depth + 1)
+    return value
 
 
 def _syntax_error(message: str, source: str) -> DkfemError:

@@ -208,4 +208,5 @@ def conserved_sums(reactions: Sequence[Reaction], types: int) -> Ints:
                 for row, gain in zip(basis, gains, strict=True)
             ]
     rows = [[int(w * math.lcm(*(v.denominator for v in row))) for w in row] for row in basis]
+    rows = [row for row in rows if max(map(abs, row)) < 2**63]  # a long chain of big litters
     return frozen(np.array(rows, dtype=np.int64).reshape(-1, types))
