@@ -60,18 +60,21 @@ def _anchor(value: Any, key: str, folder: Path, depth: int = 0) -> Any:
     if depth > 12:
         raise values.wrong(key, value, "less deeply nested")
     if isinstance(value, dict):
-        return {
-            name: _anchor(
-                each, key if key == "regions" and not depth else name.lower(), folder, depth + 1
-            )
-            for name, each in value.items()
-        }
+        # Each region, and the file of places or positions, is read as its table's key would be.
+        keys = {name: str(name).lower() for name in value}
+        if key == "regions" and not depth:
+            keys = dict.fromkeys(value, key)
+        elif key in _FILE_KEYS:
+            keys = {name: key if each == "file" else each for name, each in keys.items()}
+        return {name: _anchor(each, keys[name], folder, depth + 1) for name, each in value.items()}
     if isinstance(value, list):
         return [_anchor(each, key, folder, depth + 1) for each in value]
     if isinstance(value, str) and (
         key in _FILE_KEYS or (key in _FIELD_KEYS and is_file_name(value))
     ):
-        return _locate(value, folder)
+        path = values.FileName(_locate(value, folder))
+        path.typed = value
+        return path
     return value
 
 

@@ -23,7 +23,7 @@ class Species:
 
     - `density`: a field of any non-negative shape, or "equilibrium" for exp(−V/D);
     - `near`: a site or a place's name, with a normal `spread` around it (default 0);
-    - `positions`: an array (agent, axis) or a CSV file, which also gives the count.
+    - `positions`: an array (agent, axis) or a table's file, which also gives the count.
 
     `sigma` and `potential` replace those of the model for this type.
     """
@@ -65,13 +65,12 @@ def start_of(
     count = int(species.count or 0)
     if species.positions is not None:
         with naming("positions"):
-            points = sites.agent_positions(species.positions, name, names, domain)
-        if species.count not in (None, len(points)):
-            raise SettingError(
-                f"count is {count}, but there are {len(points)} positions. Remove it."
-            )
-        start: Start = Positions(domain, points) if len(points) else Uniform(domain, 0)
-        return start, {"positions": values.digest(points)}
+            points, counts = sites.agent_positions(species.positions, name, names, domain)
+        if species.count not in (None, total := int(counts.sum())):
+            raise SettingError(f"count is {count}, but there are {total} positions. Remove it.")
+        start: Start = Positions(domain, points, counts) if total else Uniform(domain, 0)
+        arrays = [points] if total == len(points) else [points, counts]
+        return start, {"positions": values.digest(*arrays)}
     if species.near is not None:
         if isinstance(species.near, str):
             centre = places[values.choice("near", species.near, places)]
@@ -104,7 +103,7 @@ def _around(domain: Domain, count: int, centre: Array, spread: float) -> Start:
     if count == 0:
         return Uniform(domain, 0)
     if spread == 0:
-        return Positions(domain, centre[None], count)
+        return Positions(domain, centre[None], np.array([count]))
     if spread < domain.cell_size[domain.locate(centre[None])[0][0]] / 2:
         return Cluster(domain, count, centre, spread)
     square = " + ".join(f"({x} - {c!r})^2" for x, c in zip(AXES, centre.tolist(), strict=False))

@@ -32,12 +32,14 @@ class Start(ABC):
     def _normalise(self, shares: Array, loads: Array) -> None:
         self.shares, self.loads = frozen(shares / shares.sum()), frozen(loads / loads.sum())
 
-    def _bin(self, domain: Domain, cells: Ints, barycentric: Array) -> None:
-        """Take the shares and loads from points of equal weight."""
+    def _bin(self, domain: Domain, cells: Ints, barycentric: Array, weights: Array) -> None:
+        """Take the shares and loads from weighted points."""
         nodes, corners = len(domain.points), domain.cells[cells]
         owners = corners[np.arange(len(cells)), barycentric.argmax(axis=1)]
-        loads = np.bincount(corners.ravel(), barycentric.clip(0).ravel(), nodes)
-        self._normalise(np.bincount(owners, minlength=nodes), loads)
+        loads = np.bincount(
+            corners.ravel(), (weights[:, None] * barycentric.clip(0)).ravel(), nodes
+        )
+        self._normalise(np.bincount(owners, weights, nodes), loads)
 
 
 def _cartesian(domain: Domain, cells: Ints, barycentric: Array) -> Array:
@@ -71,10 +73,10 @@ class Positions(Start):
 
     fixed = True
 
-    def __init__(self, domain: Domain, points: Array, copies: int = 1) -> None:
-        self._points, self._copies, self.count = points, copies, len(points) * copies
+    def __init__(self, domain: Domain, points: Array, copies: Ints) -> None:
+        self._points, self._copies, self.count = points, copies, int(copies.sum())
         self._cells, barycentric = domain.locate(points)
-        self._bin(domain, self._cells, barycentric)
+        self._bin(domain, self._cells, barycentric, copies / copies.max())
 
     def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:
         return self._points.repeat(self._copies, axis=0), self._cells.repeat(self._copies)
@@ -96,7 +98,7 @@ class Cluster(Start):
         self._yield = inside.mean()
         if self._yield < 1e-3:
             raise DkfemError("Almost all of this spread is outside the domain. Make it smaller.")
-        self._bin(domain, cells[inside], barycentric[inside])
+        self._bin(domain, cells[inside], barycentric[inside], np.ones(inside.sum()))
 
     def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:
         positions = np.empty((self.count, self._domain.dimension))

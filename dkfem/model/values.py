@@ -7,6 +7,7 @@ import reprlib
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,12 @@ from dkfem.errors import DkfemError, suggest
 LARGEST = 1e150  # numbers below this can be squared
 
 _REPR = reprlib.Repr(maxstring=70, maxother=50, maxlevel=2)
+
+
+class FileName(Path):
+    """A path from a model file, which remembers how it was `typed` there."""
+
+    typed: str
 
 
 class SettingError(DkfemError):
@@ -36,7 +43,10 @@ def naming(key: str) -> Iterator[None]:
 
 def show(value: object) -> str:
     """A value as it appears in a message, cut short if it is long."""
-    return _REPR.repr(value.item() if isinstance(value, np.generic) else value)
+    try:
+        return _REPR.repr(value.item() if isinstance(value, np.generic) else value)
+    except ValueError:
+        return "a number with thousands of digits"
 
 
 def wrong(key: str, value: object, wanted: str) -> SettingError:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from dkfem import display
 from dkfem.domain import Domain
 from dkfem.errors import DkfemError
+from dkfem.model.sites import TABLE_SUFFIXES
 from dkfem.results import fields, files, summary
 from dkfem.results.files import PathLike
 from dkfem.results.output import REPORT, Output
@@ -109,12 +110,12 @@ class Result:
         """The statistics of `arrival`, with a row for each place.
 
         `places` are names of the model's places (default: all), or new places, given as to a
-        model: a mapping from names to coordinates, or a CSV file.
+        model: a mapping from names to coordinates, or a table's file.
         """
         from dkfem.results import observables
 
         data, s = self.dataset, species_index(self.dataset, species)
-        is_file = isinstance(places, str) and places.lower().endswith(".csv")
+        is_file = isinstance(places, str) and places.lower().endswith(TABLE_SUFFIXES)
         if is_file or isinstance(places, Mapping | os.PathLike):
             return observables.arrival_at_points(data, self.domain, s, places, quantiles)
         return observables.arrival_at_tracked(data, s, places, quantiles)

@@ -1,4 +1,4 @@
-"""Sites that miss the mesh: moved ashore if they are close, and refused if not."""
+"""The nearest point of the mesh to points that miss it."""
 
 import itertools
 from collections.abc import Callable
@@ -7,7 +7,6 @@ import numpy as np
 
 from dkfem.arrays import Array, Ints
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, warn
 
 _CANDIDATES = 16
 _CHUNK = 4096
@@ -46,29 +45,15 @@ def _coast_finder(domain: Domain) -> Callable[[Array], tuple[Array, Ints]]:
     return find
 
 
-def ashore(domain: Domain, points: Array, describe: Callable[[int], str], remedy: str) -> Array:
-    """The points, with those less than a cell outside moved in. `describe` names one by its row."""
-    outside = np.flatnonzero(domain.locate(points)[0] < 0)
-    if not len(outside):
-        return points
-    find, moved = _coast_finder(domain), points.copy()
-    unit = f" {domain.unit}" if domain.unit else ""
-    for first in range(0, len(outside), _CHUNK):
-        rows = outside[first : first + _CHUNK]
+def nearest_inside(domain: Domain, points: Array) -> tuple[Array, Array, Array]:
+    """For points outside: the closest ones just inside, their distances, and the cells' sizes."""
+    moved, (distances, sizes) = np.empty_like(points), np.empty((2, len(points)))
+    find = _coast_finder(domain)
+    for first in range(0, len(points), _CHUNK):
+        rows = slice(first, first + _CHUNK)
         feet, cells = find(points[rows])
-        distances = np.linalg.norm(feet - points[rows], axis=1)
-        for far in np.flatnonzero(distances > np.maximum(domain.cell_size[cells], domain.size)):
-            where = "in the sea or off the map" if domain.crs else "in the sea or beyond the mesh"
-            raise DkfemError(
-                f"{describe(rows[far])} is {where}, {distances[far]:.4g}{unit} outside the domain. "
-                + remedy
-            )
         centres = domain.points[domain.cells[cells]].mean(axis=1)
         moved[rows] = feet + _INLAND * (centres - feet)
-    shifts = np.linalg.norm(moved - points, axis=1)
-    others = f", as were {len(outside) - 1} more that were closer" if len(outside) > 1 else ""
-    warn(
-        f"{describe(int(shifts.argmax()))} is {shifts.max():.3g}{unit} outside the mesh, which is "
-        f"less than a cell, and was moved onto its edge{others}."
-    )
-    return moved
+        distances[rows] = np.linalg.norm(feet - points[rows], axis=1)
+        sizes[rows] = np.maximum(domain.cell_size[cells], domain.size)
+    return moved, distances, sizes

@@ -1,0 +1,147 @@
+"""What a column's heading says: which quantity it holds, and in what unit, hemisphere or datum."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+
+
+def _meanings[T](groups: dict[T, str]) -> dict[str, T]:
+    return {word: meaning for meaning, words in groups.items() for word in words.split()}
+
+
+DEGREE = math.pi / 180
+ANGLES = _meanings({
+    DEGREE: "° d deg degs degree degrees grad grados dd dddd ddddd decdeg dms dm ddm ddmm ddmmss",
+    1.0: "rad radian radians",
+    math.pi / 200: "gon gons grads gradians",
+})  # fmt: skip
+LENGTHS = _meanings({
+    1e-9: "nm",
+    1e-6: "um μm micron microns",
+    1e-3: "mm millimetres millimeters",
+    1e-2: "cm centimetres centimeters",
+    1.0: "m metre metres meter meters",
+    1e3: "km kms kilometre kilometres kilometer kilometers",
+    0.3048: "ft foot feet",
+    1200 / 3937: "ftus usft",
+    0.9144: "yd yards",
+    1609.344: "mi mile miles",
+    1852.0: "nmi",
+})  # fmt: skip
+COMPASS = _meanings({
+    "N": "n north northern nord norte",
+    "S": "s south southern sud sur sul",
+    "E": "e east eastern est este ost",
+    "W": "w west western ouest oeste ovest",
+    "O": "o",  # Ost is east, and ouest is west
+})  # fmt: skip
+PARTS = _meanings({
+    1: "' m mm mn min mins minute minutes minuten minutos arcmin",
+    2: '" s ss sec secs second seconds secondes sek sekunden seg segundos arcsec',
+})  # fmt: skip
+DATUMS = _meanings({
+    4326: "wgs84 wgs1984 crs84", 4322: "wgs72", 4258: "etrs89 etrs1989", 4230: "ed50 ed1950",
+    4269: "nad83 nad1983", 4267: "nad27 nad1927", 4277: "osgb osgb36 osgb1936", 27700: "bng",
+    4283: "gda94", 7844: "gda2020", 4202: "agd66", 4203: "agd84", 4618: "sad69", 4301: "tokyo",
+    4674: "sirgas2000", 4167: "nzgd2000", 4272: "nzgd49", 21781: "lv03", 2056: "lv95",
+})  # fmt: skip
+AXES = _meanings({
+    "lon": "lon long lng longitude longitud longitudine",
+    "lat": "lat latitude latitud latitudine",
+    "easting": "easting eastings", "northing": "northing northings", "x": "x", "y": "y", "z": "z",
+})  # fmt: skip
+SIGN_WORDS = {"hemisphere", "hemi", "hem", "dir", "direction", "ref", "side", "sign", "ns", "ew"}
+
+_FILLERS = (
+    "coord coords coordinate coordinates koord point site gps geo geographic gcs geometry centroid "
+    "pos position location dwc va dec decimal unit units zone utm datum proj longlat positive "
+    "in of or to"
+)
+_QUALIFIERS = {*ANGLES, *LENGTHS, *COMPASS, *PARTS, *SIGN_WORDS, *_FILLERS.split()}
+_LONG = "|".join(sorted(word for word in _QUALIFIERS - {"in", "of", "or", "to"} if len(word) > 1))
+_GLUED = re.compile(
+    rf"({_LONG})?({'|'.join(AXES)})({_LONG})?|(lat|long?)([dms])|(long?)(w)|(long)(e)|(lat)(n)"
+    "|(utm|deg)([enw])"
+)
+_SYSTEM = re.compile(
+    r"epsg\W*\d+|utm(?:\W*zone)?\W*\d\d?[c-x]?\b|"
+    + "|".join(re.sub(r"(?<=\D)(?=\d)", r"\\W*", name) for name in sorted(DATUMS, reverse=True))
+)
+# As in "(west is negative)", which is the usual way and says nothing of the rows.
+_USUAL_SIGNS = re.compile(
+    r"(neg\w*|minus|[-−]ve|((?<=[(\[,/])|(?<=\+[en] ))[-−])[ =:]*((for|is|are|values?) )*"
+    r"(w|west|s|south)\b|\b(w|west|s|south)[ =:]*(is )?(neg\w*|minus|[-−](ve)?(?=[),/\]]))"
+)
+_MARKS = str.maketrans({"º": "°", "˚": "°", "′": "'", "’": "'", "″": '"', "”": '"', "_": " "})
+_NAMES = ("name", "place", "site", "label", "sitename", "placename")
+
+
+@dataclass(frozen=True)
+class Heading:
+    """`key` is the heading in lower case without brackets and marks. The `words` qualify an
+    `axis`, the `remarks` in its brackets are not understood, and the `systems` are datums, zones
+    and EPSG codes. Of several columns for one axis, that of the lowest `rank` is meant."""
+
+    text: str
+    key: str
+    axis: str | None
+    words: frozenset[str]
+    remarks: tuple[str, ...]
+    systems: tuple[str, ...]
+    rank: tuple[int, ...]
+
+    @property
+    def is_name(self) -> bool:
+        return self.key in _NAMES
+
+    @property
+    def only_qualifies(self) -> bool:
+        """Whether it is like "km" or "degrees_north", as in a row of units."""
+        return not self.axis and self.words <= _QUALIFIERS and not self.remarks
+
+
+def _words(text: str) -> list[str]:
+    words: list[str] = []
+    for word in re.findall(r"[^\W_]+|[°'\"]", text.replace("''", '"')):
+        glued = None if word in AXES or word in _QUALIFIERS else _GLUED.fullmatch(word)
+        words += filter(None, glued.groups()) if glued else [word]
+    if words[:1] in (["lat"], ["lon"], ["long"]) and text.strip() == f"{words[0]}s":
+        words[1] = "sec"  # and not south
+    return words
+
+
+@lru_cache(maxsize=4096)
+def heading(text: str) -> Heading:
+    """A heading is a coordinate only if every word before its brackets is known."""
+    plain = unicodedata.normalize(
+        "NFKD", re.sub("^(['\"])(.+)\\1$", r"\2", text[:200].translate(_MARKS))
+    )
+    plain = re.sub("(?<=[a-z])(?=[A-Z])|[\u0300-\u036f]", lambda m: "" if m[0] else " ", plain)
+    plain = _USUAL_SIGNS.sub(" ", plain.casefold())
+    systems = tuple(_SYSTEM.findall(plain))
+    key = re.sub(r"\W", "", re.split(r"[(\[/]", plain)[0])
+    head, *rest = re.split(r"[(\[/]", _SYSTEM.sub(" ", plain), maxsplit=1)
+    before, after = _words(head), _words("".join(rest))
+    if key in AXES and key not in before:
+        before = [key]
+    words = {*before, *after} | {"utm" for system in systems if system.startswith("utm")}
+    axes = {AXES[word] for word in before if word in AXES}
+    if "utm" in words and not axes:
+        axes = {{"E": "easting", "N": "northing"}.get(COMPASS.get(w, ""), "") for w in before} - {
+            ""
+        }
+    if axes:
+        axes |= {AXES[word] for word in after if word in AXES}
+    for letter, *others in ("x", "lon", "easting"), ("y", "lat", "northing"):
+        if axes.intersection(others):
+            axes.discard(letter)
+    extras = [word for word in before if word not in AXES]
+    axis = axes.pop() if len(axes) == 1 and _QUALIFIERS.issuperset(extras) else None
+    unusual = [word for word in extras if word not in ("deg", "dd", "km", "m", "decimal", "°")]
+    short = bool({"lon", "lat"}.intersection(before))
+    rank = len(unusual), bool(_SYSTEM.search(key)), "wgs" not in key, not short
+    remarks = tuple(word for word in after if word not in _QUALIFIERS and word not in AXES)
+    known = frozenset(words - {*remarks, *(AXES if axis else ())})
+    return Heading(" ".join(text.split()), key, axis, known, remarks, systems, rank)

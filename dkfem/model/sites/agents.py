@@ -1,0 +1,122 @@
+"""The agents of one type in a file, which may have columns of types and of counts."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from dkfem.arrays import Array
+from dkfem.domain import Domain
+from dkfem.errors import DkfemError, suggest, warn
+from dkfem.limits import MAX_AGENTS
+from dkfem.model.sites.numbers import numbers
+from dkfem.model.sites.rows import Rows
+from dkfem.model.sites.settings import TableFile
+from dkfem.model.values import show
+
+_TYPES = ("species", "type", "scientificname", "speciesname", "taxon", "taxonname", "agenttype")
+_TYPES_PERHAPS = re.compile("kind|class|spp?|taxa|(common|vernacular|latin|type)name|compartment")
+_COUNTS = re.compile(
+    "counts?|n|abundance|(n|no|num|number)?(of)?(individuals|agents|animals)|(individual|agent)count"
+)
+_COUNTS_PERHAPS = re.compile(
+    "number|num|nb|total|(organism)?quantity|qty|freq(uency)?|pop(ulation)?(size)?|cases|people|"
+    "(herd|flock|group|colony)size|inhabitants|anzahl|nind|mni|.*(?<!ac)counts?|count(?!r|y).*|"
+    "(numberof|abundance).*"
+)
+
+
+def _folded(text: str) -> str:
+    return " ".join(text.replace("_", " ").casefold().split())
+
+
+def _type_column(rows: Rows, names: Sequence[str]) -> int | None:
+    """The column that holds the model's types, or else the one that is headed as if it did."""
+    table, chosen = rows.table, rows.source.species
+    if chosen is not None:
+        return rows.column("species", chosen) if isinstance(chosen, str) else None
+    keys = {k: table.headings[k].key for k in rows.others}
+    headed = [k for key in _TYPES for k in keys if keys[k] == key]
+    headed += [k for k in keys if _TYPES_PERHAPS.fullmatch(keys[k])]
+    kinds = {k: set(table.texts(k)) - {""} for k in keys}
+    known = set(map(_folded, names))
+    fitting = [k for k in headed if not known.isdisjoint(map(_folded, kinds[k]))]
+    fitting += [k for k in keys if kinds[k] and 2 * len(kinds[k] & {*names}) > len(kinds[k])]
+    for k in fitting + [k for k in headed if len(kinds[k]) > 1 or keys[k] in _TYPES[:2]]:
+        if kinds[k]:
+            return k
+    for k in [k for k in headed if kinds[k]][:1]:
+        warn(
+            f"{table.path}: All rows have {show(kinds[k].pop())} under "
+            f"{show(table.headings[k].text)}, which is not among the species. All are used."
+        )
+    return None
+
+
+def _of_type(rows: Rows, species: str, names: Sequence[str]) -> Array | bool:
+    if (column := _type_column(rows, names)) is None:
+        return True
+    kinds = rows.table.texts(column)
+    known = {_folded(name): name for name in names} | {name: name for name in names}
+    meaning = {kind: known.get(kind) or known.get(_folded(kind), "") for kind in set(kinds)}
+    if not any(meaning.values()):
+        raise DkfemError(
+            f"{rows.table.path}, {rows.name(0)}: {show(kinds[0])} is not among the species. "
+            f"{suggest(kinds[0], names)} If {show(rows.table.headings[column].text)} does not hold "
+            f"the types, write {rows.source.written(species=False)}."
+        )
+    types = np.array([meaning[kind] for kind in kinds])
+    rows.reject(
+        types == "",
+        "of an unknown type",
+        lambda row: f"{rows.name(row)}: {show(kinds[row])} is not among the species",
+    )
+    return np.asarray(types == species)
+
+
+def _count_column(rows: Rows) -> int | None:
+    table, chosen = rows.table, rows.source.count
+    if chosen is not None:
+        return rows.column("count", chosen) if isinstance(chosen, str) else None
+    sure, unsure = [], []
+    for k in rows.others:
+        key = table.headings[k].key
+        if _COUNTS.fullmatch(key) or _COUNTS_PERHAPS.fullmatch(key):
+            texts = table.texts(k)
+            serial = k == 0 and len(texts) > 2 and texts == [*map(str, range(1, len(texts) + 1))]
+            if _COUNTS.fullmatch(key) and not (serial and key == "n"):
+                sure += [k] * any(texts)
+            elif any(text[:1].isdigit() for text in texts) and not (serial and key != "n"):
+                unsure.append(k)
+    if len(sure) == 1 or not sure + unsure:
+        return sure[0] if sure else None
+    title = table.headings[(sure + unsure)[0]].text
+    raise DkfemError(
+        f"{table.path}: If {show(title)} is the number of agents in each row, write "
+        f"{rows.source.written(count=title)}. If each row is one agent, put false in its place."
+    )
+
+
+def agents_in(
+    source: TableFile, species: str, names: Sequence[str], domain: Domain
+) -> tuple[Array, Array]:
+    """The points of this type's agents, and how many are at each."""
+    rows = Rows(source, domain, headless=True)
+    table, wanted = rows.table, _of_type(rows, species, names)
+    counts, absent = np.ones(len(table.cells)), np.zeros(len(table.cells), dtype=bool)
+    for k in (k for k in rows.others if table.headings[k].key == "occurrencestatus"):
+        absent = np.array([text.casefold() == "absent" for text in table.texts(k)])
+    if (column := _count_column(rows)) is not None:
+        counts, texts = numbers(table, [column])[:, 0], table.texts(column)
+        rows.reject(
+            wanted & ~absent & ~((counts >= 0) & (counts <= MAX_AGENTS) & (counts % 1 == 0)),
+            "without a count (with count = false, each row is one agent)",
+            lambda row: (
+                f"{rows.name(row)}: {table.headings[column].text} is {show(texts[row])}, "
+                "and not a whole number of agents"
+            ),
+        )
+    kept, points = rows.settle(wanted & ~absent & (counts != 0))
+    if counts[kept].sum() > MAX_AGENTS:
+        raise DkfemError(f"{table.path}: The counts add up to over {MAX_AGENTS:g}. Check them.")
+    return points, counts[kept].astype(np.int64)

@@ -1,0 +1,77 @@
+"""The named places in a file."""
+
+import unicodedata
+from collections import Counter
+
+import numpy as np
+
+from dkfem.arrays import Array
+from dkfem.domain import Domain
+from dkfem.errors import DkfemError, warn
+from dkfem.model.sites.rows import Rows
+from dkfem.model.sites.settings import TableFile
+from dkfem.model.values import show
+
+_SAME_PLACE = 1e-3  # of the domain's width, which allows for rounding
+
+
+def _names(rows: Rows) -> list[str]:
+    table, others = rows.table, rows.others
+    named = [k for k in others if table.headings[k].is_name]
+    named = [k for k in named if table.headings[k].key == "name"] or named
+    if len(named) > 1:
+        first, second = (show(table.headings[k].text) for k in named[:2])
+        raise DkfemError(
+            f"{table.path} has two columns for names, {first} and {second}. Head just one 'name'."
+        )
+    others += [k for k, t in enumerate(table.headings) if not t.text and any(table.texts(k))]
+    others = [k for k in others if k not in rows.found.columns]
+    if not others:
+        return [table.where(row) for row in range(len(table.cells))]
+    texts = table.texts((named or others)[0])
+    if table.unit == "feature" and not any(texts):
+        return [table.where(row) for row in range(len(texts))]
+    return [unicodedata.normalize("NFC", " ".join(text.split())) for text in texts]
+
+
+def places_in(source: TableFile, domain: Domain) -> dict[str, Array]:
+    """Rows with one name and position are one place. Namesakes elsewhere get a number."""
+    rows = Rows(source, domain)
+    names = rows.names = _names(rows)
+    unfit = [
+        not name or any(unicodedata.category(c) in ("Cc", "Cs") for c in name) for name in names
+    ]
+    rows.reject(np.array(unfit), "without a name", lambda row: f"{rows.name(row)} has no name")
+    kept, points = rows.settle()
+    places: dict[str, Array] = {}
+    taken, seen, copies = set(names), set(), Counter[str]()
+    close, rounded, renamed = _SAME_PLACE * np.ptp(domain.points, axis=0).max(), [], []
+    for row, point in zip(kept.tolist(), points, strict=True):
+        name = names[row]
+        if (key := (name, point.tobytes())) in seen:
+            continue
+        seen.add(key)
+        if name in places:
+            if np.linalg.norm(point - places[name]) < close:
+                rounded.append(row)
+                continue
+            while name in taken:
+                copies[names[row]] += 1
+                name = f"{names[row]} ({copies[names[row]] + 1})"
+            taken.add(name)
+            renamed.append(f"{show(name)} in {rows.table.where(row)}")
+        places[name] = point
+    notes = []
+    if renamed:
+        listed = ", ".join([*renamed[:3], "…"][: len(renamed)])
+        notes.append(
+            f"{len(renamed)} share a name with a site elsewhere, and are numbered: {listed}."
+        )
+    if rounded:
+        notes.append(
+            f"{len(rounded)} lie so close to an earlier site of their name that they are taken "
+            f"for it, like {rows.name(rounded[0])}."
+        )
+    if notes:
+        warn(f"{rows.table.path}: Of its rows, {' '.join(notes)}")
+    return places
