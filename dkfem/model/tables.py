@@ -102,9 +102,10 @@ def _rows(lines: list[str], delimiter: str, header: list[str], path: str) -> pd.
 
     def is_row(line: str) -> bool:
         parts = line.split(delimiter)
-        numbers = sum(bool(re.match(r"\W*[NSEW]?\W*\d", part)) for part in parts)
-        full = len(parts) >= len(header) and f"{delimiter} " not in line
-        return len(parts) > axes[-1] and (full or numbers >= min(2, len(axes)))
+        numbers = {k for k, part in enumerate(parts) if re.match(r"\W*[NSEW]?\W*\d", part)}
+        if len(parts) < len(header):
+            return numbers >= {*axes} and '"' not in "".join(parts[: axes[-1] + 1])
+        return len(numbers) >= min(2, len(axes)) or f"{delimiter} " not in line  # unlike prose
 
     if delimiter == "\t" and {line.count("\t") + 1 for line in lines if line} == {len(header)}:
         return _split(lines, delimiter, quoted=False)
@@ -156,9 +157,9 @@ def read_csv(path: str | os.PathLike[str]) -> Table:
         named = max(k for k, text in enumerate(header, 1) if text.strip())
         for line, row in cells[(cells.iloc[:, named:] != "").any(axis=1)].iterrows():
             count = re.sub('"[^"]*"', "", lines[line - 1]).count(delimiter) + 1
-            if "".join(row[named:]).strip() and count > len(header):
+            if "".join(row[named if count > len(header) else len(header) :]).strip():
                 raise DkfemError(
-                    f"{path}, line {line}: there are {count} cells, but {len(header)} headings. "
+                    f"{path}, line {line}: there are more cells than the {len(header)} headings. "
                     "Put quotes round names with a comma, and with decimal commas "
                     "separate the columns by semicolons."
                 )

@@ -227,6 +227,10 @@ def test_quotes_in_comma_files():
     text = 'name,note,x,y\nA,"mill,1,2\nB,,3,4\nC,6",5,6'
     with pytest.raises(DkfemError, match="line 2: a quote"):
         places(csv(text), PLAIN)
+    with pytest.raises(DkfemError, match="line 2: a quote"):
+        places(csv('name,x,y,note,date,sd\nA,1,2,"mill\nB,3,4,6"'), PLAIN)
+    text = 'name,x,y,note,date,sd\nA,1,2,"dug, filled,\nsold",7100,50'
+    assert places(csv(text), PLAIN) == {"A": [1, 2]}
     text = 'name,x,y,note\nA,1,2,"dug,\nfilled, lost, found, sold"\nB,3,,'
     with pytest.raises(DkfemError, match="line 4: 'B'"):
         places(csv(text), PLAIN)

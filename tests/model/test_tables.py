@@ -45,7 +45,7 @@ def test_places_as_people_save_them(csv, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("name,x,y\nA,1,5,2,5", "line 2: there are 5 cells"),
+        ("name,x,y\nA,1,5,2,5", "line 2: there are more cells"),
         ('name,x,y\nA,"1,250",2', "fraction or thousands"),
         ("name;x;y\nA;1.250;2", "fraction or thousands"),
         ("name;x;y\nA;1,5;2.5", "y is '2.5'"),

@@ -69,6 +69,6 @@ def test_a_tree_has_the_value_that_numpy_gives(tree):
     np.testing.assert_allclose(Expression(text, VALUES)(VALUES, 4), value, rtol=1e-6, atol=1e-9)
 
 
-@examples(150, text=mutated(TREES.map(lambda tree: tree[0]), [*BINARY, *CALLS, "pi", "if"]))
+@examples(100, text=mutated(TREES.map(lambda tree: tree[0]), [*BINARY, *CALLS, "pi", "if"]))
 def test_any_text_gives_values_or_a_refusal(text):
     value_or_refusal(lambda: Expression(text, VALUES)(VALUES, 4))

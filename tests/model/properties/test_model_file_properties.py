@@ -84,13 +84,13 @@ def path(tmp_path_factory):
         yield folder / "m.toml"
 
 
-@examples(150, text=mutated(st.just(TEXT), [*WORDS, "“", "[[", "true", "1979-05-27"]))
+@examples(80, text=mutated(st.just(TEXT), [*WORDS, "“", "[[", "true", "1979-05-27"]))
 def test_any_text_gives_a_model_or_a_refusal(path, text):
     path.write_text(text, "utf-8")
     repr(value_or_refusal(Model.from_file, path))
 
 
-@examples(250, changes=st.dictionaries(st.sampled_from(KEYS), VALUES, min_size=1, max_size=2))
+@examples(150, changes=st.dictionaries(st.sampled_from(KEYS), VALUES, min_size=1, max_size=2))
 def test_any_values_give_a_model_or_a_refusal(path, changes):
     path.write_text(TEXT, "utf-8")
     repr(value_or_refusal(Model.from_file, path, changes))

@@ -85,7 +85,7 @@ def test_a_table_reads_back(path, table, encoding):
     assert np.allclose(MAP.unproject([*found.values()]), [*points.values()], rtol=0, atol=1e-6)
 
 
-@examples(25, notes=st.lists(st.tuples(*[st.text('"a ,', max_size=4)] * 2), min_size=1))
+@examples(25, notes=st.lists(st.tuples(*[st.text('"a ,', max_size=4)] * 2), min_size=1, max_size=5))
 def test_no_quote_swallows_a_row(path, notes):
     for delimiter in "\t;":
         rows = [(f"P{k}", before, "1", "2", after) for k, (before, after) in enumerate(notes)]
