@@ -167,7 +167,7 @@ def sample_raster(
         except MemoryError:
             raise DkfemError(
                 "there is too little memory to read the raster as it is stored. Allow more, or "
-                "save it in tiles, for example with gdal_translate -co TILED=YES."
+                "save it in tiles: gdal_translate -co TILED=YES, or nccopy -k nc4 for NetCDF."
             ) from None
         if not means.on_raster.any():
             raise _missed(grid, points, crs)
