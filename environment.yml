@@ -27,6 +27,7 @@ dependencies:
   - scipy>=1.14
   - shapely>=2.1
   - threadpoolctl>=3.5
+  - tomli-w>=1.0
   - xarray>=2025.1
   - pip
   - hypothesis

@@ -15,7 +15,7 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
 
 import dkfem
-from benchmarks import against_peers, population, scaling, waiting
+from benchmarks import against_peers, population, reuse, scaling, waiting
 from benchmarks.contest import ROOT, Skipped
 from benchmarks.table import HEADER, WrongAnswer
 
@@ -31,6 +31,8 @@ SECTIONS = {
         scaling.million,
         scaling.ensemble,
         scaling.split,
+        reuse.overhead,
+        reuse.sweep_memory,
         waiting.startup,
         waiting.paper,
     )
@@ -64,7 +66,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,
-        epilog="\n".join(f"  {name:<12}{section.__doc__}" for name, section in SECTIONS.items()),
+        epilog="\n".join(f"  {name:<14}{section.__doc__}" for name, section in SECTIONS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("sections", nargs="*", help="those listed below (default: all)")

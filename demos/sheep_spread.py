@@ -45,21 +45,6 @@ def options() -> argparse.Namespace:
     return args
 
 
-def sheep_model(agents: int, size: float) -> dkfem.Model:
-    """The example with another population, and a rate that keeps the mean-field growth."""
-    example = dkfem.Model.from_file(MODEL, {"domain.size": size})
-    hair, wool = (example.description[f"species.{name}.count"] for name in ("hair", "wool"))
-    scale = agents / (hair + wool)
-    wool = max(1, round(wool * scale))
-    changes = {
-        "domain.size": size,
-        "species.hair.count": agents - wool,
-        "species.wool.count": wool,
-        "rules.0.rate": example.description["rules.0.rate"] / scale,
-    }
-    return dkfem.Model.from_file(MODEL, changes)
-
-
 def fresh_folder() -> Path:
     folders = (Path("out", f"sheep-{number}") for number in itertools.count(1))
     return next(folder for folder in folders if not folder.exists())
@@ -79,7 +64,7 @@ def main() -> None:
     args, world = options(), MPI.COMM_WORLD
     out = args.out or on_root(world, fresh_folder)
     result = dkfem.simulate(
-        sheep_model(int(args.agents), args.size),
+        dkfem.Model.from_file(MODEL, {"parameters.herds": args.agents, "domain.size": args.size}),
         method=args.method,
         runs=args.runs,
         seed=args.seed,

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dkfem.parallel import on_root, one_message
     from dkfem.results import Result
     from dkfem.runs import simulate
+    from dkfem.runs.function import simulator
     from dkfem.studies.compare import compare
     from dkfem.studies.sweep import sweep
 
@@ -37,6 +38,7 @@ __all__ = [
     "on_root",
     "one_message",
     "simulate",
+    "simulator",
     "sweep",
 ]
 
@@ -47,6 +49,7 @@ _LAYERS = {
     "parallel": ("on_root", "one_message"),
     "results": ("Result",),
     "runs": ("simulate",),
+    "runs.function": ("simulator",),
     "studies.compare": ("compare",),
     "studies.sweep": ("sweep",),
 }

@@ -46,7 +46,8 @@ class _Store:
     """
 
     def __init__(self, index: Any, source: Path) -> None:
-        self._folder, self._name = Path(index._cache_path), Path(index._index_name).stem
+        self._folder = Path(index._cache_path)
+        self._name = re.sub(r"-\d+", "", Path(index._index_name).stem)  # without the line's number
         self._version = _digest(numba.__version__, index._source_stamp, _stamp(source))
 
     def _file(self, key: object) -> Path:

@@ -3,11 +3,13 @@
 import codecs
 import os
 import stat
+import tomllib
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 from dkfem.errors import DkfemError, suggest, warn
 
@@ -36,6 +38,12 @@ def files_read() -> Iterator[set[str]]:
         _LISTENERS.reset(token)
 
 
+def note_read(path: str | os.PathLike[str]) -> None:
+    """Add a path to those that `files_read` collects."""
+    for found in _LISTENERS.get():
+        found.add(os.path.realpath(path))
+
+
 def stamp(path: str | os.PathLike[str]) -> tuple[int, ...]:
     """Numbers that change when a file does. Anything but an ordinary file is an error."""
     path = Path(path)
@@ -47,8 +55,7 @@ def stamp(path: str | os.PathLike[str]) -> tuple[int, ...]:
         raise DkfemError(f"Cannot open {str(path)!r} ({error}). Check the path.") from None
     if not stat.S_ISREG(status.st_mode):
         raise DkfemError(f"{path} is a folder or a device. Give the name of a file.")
-    for found in _LISTENERS.get():
-        found.add(os.path.realpath(path))
+    note_read(path)
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
@@ -107,3 +114,14 @@ def _decode(data: bytes, path: str | os.PathLike[str]) -> str:
     if "\0" in text:
         raise not_text
     return text
+
+
+def typed_value(text: str) -> Any:
+    """A value as the model file has it. Text needs no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        try:
+            return float(text)  # TOML has no .5
+        except ValueError:
+            return text.strip()

@@ -13,8 +13,7 @@ import xarray as xr
 
 import dkfem
 from dkfem.parallel import Interrupted
-from dkfem.runs import loop
-from dkfem.runs.folder import Folder
+from dkfem.runs import checkpoint, simulator
 
 DKFEM = [sys.executable, "-m", "dkfem"]
 LAUNCHER_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
@@ -59,7 +58,7 @@ def small_model(rule="a -> b", rate=1.0, count=500, size=0.125, end=0.5, step=0.
 
 def interrupt(after, job, *args, number=signal.SIGTERM, **options):
     """Start a job that saves at each step, and signal it after some saves."""
-    saves, save = [], Folder.save
+    saves, save = [], checkpoint.write
 
     def counted(*args):
         save(*args)
@@ -68,8 +67,8 @@ def interrupt(after, job, *args, number=signal.SIGTERM, **options):
             signal.raise_signal(number)
 
     with (
-        patch.object(loop, "_PAUSE", -1),
-        patch.object(Folder, "save", counted),
+        patch.object(simulator, "_PAUSE", -1),
+        patch.object(checkpoint, "write", counted),
         pytest.raises(Interrupted, match="--resume"),
     ):
         job(*args, checkpoint_every=0, **options)

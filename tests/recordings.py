@@ -1,9 +1,12 @@
 """Results recorded from counts that a test makes up, so that every answer is known."""
 
 import numpy as np
+import xarray as xr
 
-from dkfem import Domain, Model, Species, Time
-from dkfem.results import Recorder, Statistics
+from dkfem import Domain, Model, Result, Species, Time
+from dkfem.results import Layout, Recorder, Statistics
+from dkfem.results.origin import origin_of, units_of
+from dkfem.results.variables import variables_of
 
 
 def still_model(domain=None, names=("a", "b"), steps=20, count=100, **options):
@@ -24,14 +27,17 @@ def recorded(model, counts, runs=None, parts=None):
     return states
 
 
-def finished(statistics, **more):
-    return statistics.result(method="hybrid", seed=1, seconds=0.5, **more)
+def finished(model, statistics):
+    attributes = origin_of(model) | units_of(Layout.of(model)) | {"method": "hybrid", "seed": 1}
+    return Result(xr.Dataset(*variables_of(Layout.of(model), statistics.state()), attributes))
 
 
 def result_of(model, counts, **more):
-    statistics = Statistics(model)
+    statistics = Statistics(Layout.of(model))
     statistics.add(recorded(model, counts))
-    return finished(statistics, **more)
+    result = finished(model, statistics)
+    result.dataset.attrs.update(seconds=0.5, **more)
+    return result
 
 
 def front(model, speeds, agents=10):

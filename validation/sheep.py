@@ -17,9 +17,7 @@ for agents, years, *runs in STUDIES:
     model = dkfem.Model.from_file(
         str(files("dkfem") / "examples" / "sheep.toml"),
         overrides={
-            "species.hair.count": agents - agents // 1000,
-            "species.wool.count": agents // 1000,
-            "rules.0.rate": 9.5 / agents,
+            "parameters.herds": agents,
             "time.end": years - 6000,
             "time.save_every": years,
         },

@@ -17,7 +17,7 @@ from dkfem.errors import DkfemError
 COMMANDS = {
     "run": "simulate a model file",
     "compare": "test the density methods against particles on a model file",
-    "sweep": "simulate a model file over a grid of values",
+    "sweep": "simulate a model file at many values of its keys",
     "mesh": "report on, convert or draw a mesh or an outline",
     "example": "copy an example model and its data into a folder",
     "doctor": "check the installation",

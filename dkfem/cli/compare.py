@@ -5,6 +5,7 @@ from pathlib import Path
 
 from dkfem.cli import options
 from dkfem.display import say
+from dkfem.text import typed_value
 
 _PASSED_ON = (
     "methods", "runs", "seed", "species", "share", "mean_tolerance", "spread_tolerance",
@@ -40,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     with together(MPI.COMM_WORLD):
         from dkfem import Model, compare
 
-        model = Model.from_file(args.model, {k: options.value(v) for k, v in texts.items()})
+        model = Model.from_file(args.model, {k: typed_value(v) for k, v in texts.items()})
     given = {name: getattr(args, name) for name in _PASSED_ON if getattr(args, name) is not None}
     comparison = compare(model, progress=not args.quiet, **given)
     if MPI.COMM_WORLD.rank > 0:

@@ -7,9 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dkfem.cli import options
 from dkfem.errors import DkfemError
-from dkfem.text import files_read
+from dkfem.text import files_read, typed_value
 
 if TYPE_CHECKING:
     from dkfem import Domain
@@ -39,8 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("X0", "Y0", "X1", "Y1", "WIDTH"),
         help="add a strip of land; may be repeated",
     )
-    add("--islands", type=options.value, help="keep, drop, or the least area to keep")
-    add("--smooth", type=options.value, nargs="?", const=True, metavar="RADIUS", help="round off")
+    add("--islands", type=typed_value, help="keep, drop, or the least area to keep")
+    add("--smooth", type=typed_value, nargs="?", const=True, metavar="RADIUS", help="round off")
     add("--coast-size", type=float, metavar="H", help="the length of edges along the coast")
     add(
         "--refine",

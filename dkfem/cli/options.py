@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import tomllib
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,17 +15,6 @@ def whole(text: str) -> int:
         return int(float(text)) if float(text) % 1 == 0 and "e" in text.lower() else int(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"'{text}' is not a whole number") from None
-
-
-def value(text: str) -> Any:
-    """A value as the model file has it. Text needs no quotes."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        try:
-            return float(text)  # TOML has no .5
-        except ValueError:
-            return text.strip()
 
 
 def assignments(flag: str, texts: Iterable[str], example: str) -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from dkfem.cli import options
 from dkfem.display import say
+from dkfem.text import typed_value
 
 if TYPE_CHECKING:
     from dkfem import Result
@@ -53,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     with together(MPI.COMM_WORLD):
         from dkfem import Model
 
-        model = Model.from_file(args.model, {k: options.value(v) for k, v in texts.items()})
+        model = Model.from_file(args.model, {k: typed_value(v) for k, v in texts.items()})
     if speaks:
         domain = model.domain
         say(f"{args.model}: {len(domain.points)} nodes, {len(domain.cells)} cells")

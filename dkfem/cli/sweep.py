@@ -1,6 +1,7 @@
-"""`dkfem sweep`: simulate a model file over a grid of values."""
+"""`dkfem sweep`: simulate a model file at many values of its keys."""
 
 import argparse
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -8,18 +9,24 @@ from typing import Any
 from dkfem.cli import options
 from dkfem.display import say
 from dkfem.errors import DkfemError
+from dkfem.text import typed_value
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     options.add_job_arguments(parser)
-    parser.add_argument(
+    points = parser.add_mutually_exclusive_group(required=True)
+    points.add_argument(
         "--vary",
         action="append",
-        required=True,
+        default=[],
         metavar="KEY=V1,V2,...",
         help="a key of the model file and its values, like rules.0.rate=0.1,0.2; may be repeated",
     )
+    points.add_argument(
+        "--points", metavar="TABLE", help="a row for each point, a column for each key"
+    )
+    parser.add_argument("--no-fields", action="store_true", help="keep no densities or maps")
 
 
 def _values(key: str, text: str) -> list[Any]:
@@ -33,7 +40,7 @@ def _values(key: str, text: str) -> list[Any]:
             pieces[-1] += token
     if not all(piece.strip() for piece in pieces):
         raise DkfemError(f"--vary {key}={text} has an empty value. Remove the extra comma.")
-    return [options.value(piece) for piece in pieces]
+    return [typed_value(piece) for piece in pieces]
 
 
 def run(args: argparse.Namespace) -> int:
@@ -46,9 +53,12 @@ def run(args: argparse.Namespace) -> int:
 
     from dkfem import sweep
 
-    data = sweep(args.model, vary, **job)
+    data = sweep(args.model, vary or args.points, fields=not args.no_fields, **job)
     if MPI.COMM_WORLD.rank == 0 and not args.quiet:
-        means = data["final_totals"].mean("run").to_series().unstack("species", sort=False)
+        final = data["final_totals"].mean("run")
+        means = final.to_series().unstack("species", sort=False)
+        if args.points:
+            means.index = final["point"].to_dataframe().set_index([*json.loads(data.varied)]).index
         say(f"{data.attrs['method']}, seed {data.attrs['seed']}. Mean agents at the end:")
         say(means.to_string(max_rows=40, float_format="{:.8g}".format))
         say(f"The results are in {Path(args.out) / 'sweep.nc'}")

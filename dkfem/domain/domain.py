@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, wraps
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
@@ -22,7 +22,7 @@ from dkfem.domain.mesh_reading import read_mesh, run_script
 from dkfem.domain.mesh_writing import write_mesh
 from dkfem.domain.quality import shape_summary
 from dkfem.errors import DkfemError, blaming
-from dkfem.text import stamp
+from dkfem.text import files_read, stamp
 
 type PathLike = str | os.PathLike[str]
 
@@ -31,6 +31,17 @@ def _as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise DkfemError(f"A file name is needed, not a {type(path).__name__}. Give a path.")
     return Path(os.path.expanduser(path))
+
+
+def _noting_files[**P, D](make: Callable[P, D]) -> Callable[P, D]:
+    @wraps(make)
+    def noting(*arguments: P.args, **options: P.kwargs) -> D:
+        with files_read() as inputs:
+            domain = make(*arguments, **options)
+        vars(domain)["inputs"] = frozenset(inputs)
+        return domain
+
+    return noting
 
 
 def _nodal_field(name: str, values: Any, given: int, kept: Ints) -> Floats:
@@ -76,6 +87,8 @@ class Domain:
     """The map projection of the coordinates, as WKT."""
     unit: str | None
     notes: tuple[str, ...]
+    inputs: frozenset[str] = frozenset()
+    """The paths of the files that it was made from."""
     _fields: dict[str, Floats]
 
     def __init__(
@@ -125,6 +138,7 @@ class Domain:
         return cls(*grid(lo, hi, size, 3))
 
     @classmethod
+    @_noting_files
     def from_outline(cls, source: Any, size: float | None = None, **options: Any) -> Self:
         """Mesh the polygons of a GIS file or a shapely object, with edges of about `size`."""
         from dkfem.domain.geo import mesh_outline
@@ -133,6 +147,7 @@ class Domain:
         return cls(mesh.points, mesh.cells, crs=mesh.crs, unit=mesh.unit, notes=mesh.notes)
 
     @classmethod
+    @_noting_files
     def from_file(cls, path: PathLike, size: float | None = None, **options: Any) -> Self:
         """Read a mesh, or mesh an outline. This never runs a script, whatever the file's name.
 
@@ -159,6 +174,7 @@ class Domain:
             return cls(**mesh)
 
     @classmethod
+    @_noting_files
     def from_geo(cls, path: PathLike, size: float | None = None) -> Self:
         """Run a gmsh script and mesh its geometry. A script is code: run only those you trust.
 

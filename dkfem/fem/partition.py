@@ -15,7 +15,7 @@ class Partition:
     """
 
     def __init__(self, domain: Domain, comm: MPI.Intracomm) -> None:
-        self.comm = comm
+        self.domain, self.comm = domain, comm
         self.split = comm.size > 1
         self.order = np.asarray(domain.ordering)
         self.size = len(self.order)

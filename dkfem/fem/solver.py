@@ -65,16 +65,32 @@ class Solver:
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(self._matrix)
         self.ksp.setTolerances(rtol=rtol, atol=1e-50, max_it=_MOST_ITERATIONS)
-        per_row = comm.allreduce(rows.nnz) / size
-        direct = comm.size == 1 and (direct or size <= _SMALL or per_row <= 3)
-        # One level of fill is enough for a loose tolerance where the diagonal is near the identity.
-        mild = rtol >= 1e-3 and comm.allreduce(abs(rows).sum()) / size < _MILD_ROW_SUM
+        self._comm, self._per_row = comm, comm.allreduce(rows.nnz) / size
+        direct = comm.size == 1 and (direct or size <= _SMALL or self._per_row <= 3)
+        self._levels = self._fill(rows, rtol)
         with own_petsc_options() as options, _petsc_errors():
-            self._configure(direct, 1 if mild or per_row > 10 else 2, parallel=comm.size > 1)
+            self._configure(direct, self._levels, parallel=comm.size > 1)
             self._factored = self.ksp.getType() == "preonly"
             self._together = self._factored and comm.size == 1
+            self._options = options
             if options or self._factored:
                 self._check_accuracy(rtol, PETSc.Options())
+
+    def _fill(self, rows: scipy.sparse.csr_array, rtol: float) -> int:
+        """One level of fill will do for a loose tolerance and a matrix near the identity."""
+        size = rows.shape[1]
+        mild = rtol >= 1e-3 and self._comm.allreduce(abs(rows.data).sum()) / size < _MILD_ROW_SUM
+        return 1 if mild or self._per_row > 10 else 2
+
+    def take_on(self, rows: scipy.sparse.csr_array, rtol: float) -> bool:
+        """Turn to another matrix of this pattern, if a new solver would be no different."""
+        with own_petsc_options() as options:
+            suits = options == self._options and self._fill(rows, rtol) == self._levels
+        if suits:
+            self.update(rows)
+            if "ksp_rtol" not in options:
+                self.ksp.setTolerances(rtol=rtol)
+        return suits
 
     @staticmethod
     def _csr(rows: scipy.sparse.csr_array) -> tuple[np.ndarray, ...]:

@@ -16,11 +16,11 @@ def _stiffness(model: Model) -> float:
     """The largest k² |û(k)| among the waves that the mesh can carry."""
     from scipy.special import j0
 
-    assert model.pair is not None
-    d, h, cutoff = model.domain.dimension, model.domain.size, model.pair.cutoff
+    assert model.pair_force is not None
+    d, h, cutoff = model.domain.dimension, model.domain.size, model.pair_force.cutoff
     edges = np.linspace(0, cutoff, int(np.clip(8 * cutoff / h, 1024, 20_000)))
     r = (edges[1:] + edges[:-1]) / 2
-    u = model.pair.energy(r)
+    u = model.pair_force.energy(r)
     if (diffusivity := float(np.max(model.sigmas)) ** 2 / 2) > 0:
         # Agents keep out of a hard core, so its height beyond D does not count.
         u = np.where(u > 0, -diffusivity * np.expm1(-np.abs(u) / diffusivity), u)

@@ -5,7 +5,7 @@ replaced by its mean. The difference between the two is therefore the work of th
 """
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import scipy.sparse
@@ -34,13 +34,18 @@ class Pde:
     stochastic: ClassVar[bool] = False
     batch = 1
 
-    def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
+    def __init__(
+        self, model: Model, seed: int, comm: MPI.Intracomm, earlier: Self | None = None
+    ) -> None:
         assert model.time is not None
-        self._model = model
-        self._partition = partition = Partition(model.domain, comm)
+        self._model, self.seed = model, seed
+        self._partition: Partition = (
+            earlier._partition if earlier else Partition(model.domain, comm)
+        )
+        partition, before = self._partition, earlier._transport if earlier else None
         self.nodes = partition.order[partition.owned]
         self._rates = Rates(model, model.time.dt, partition, whole=False)
-        self._transport = Transport(model, model.time, partition, whole=False, rtol=1e-11)
+        self._transport: Transport = Transport(model, partition, False, 1e-11, before)
         self._generators: dict[Movers, tuple[int, scipy.sparse.csr_array]] = {}
         self._counts = np.zeros((1, len(model.names), partition.size))
 
@@ -63,7 +68,7 @@ class Pde:
     def _react(self) -> None:
         rates, counts, owned = self._rates, self._counts[0], self._partition.owned
         events = np.zeros((len(rates.rules), counts.shape[1]))
-        events[:, owned] = rates.scale[:, None] * rates(self._counts)[:, 0, owned]
+        events[:, owned] = rates(self._counts)[:, 0, owned]
         by_actor = np.arange(len(counts))[:, None] == rates.actors
         events *= (counts * _saturation(by_actor @ events))[rates.actors]
         change = self._take_partners(events, counts - by_actor @ events)

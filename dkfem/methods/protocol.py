@@ -1,7 +1,7 @@
 """What the time loop asks of a method."""
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, Self
 
 from mpi4py import MPI
 
@@ -28,8 +28,17 @@ class Stepper(Protocol):
     batch: int
     """How many runs are worth stepping together."""
 
-    def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
-        """Do all the set-up for the steps of `model.time`."""
+    seed: int
+    """It may be changed between batches."""
+
+    def __init__(
+        self, model: Model, seed: int, comm: MPI.Intracomm, earlier: Self | None = None
+    ) -> None:
+        """Do all the set-up for the steps of `model.time`.
+
+        `earlier` is a stepper on the same domain and ranks that is no longer used. Its parts may
+        be taken over, provided that the results are just those of a stepper without it.
+        """
 
     def start(self, runs: Sequence[int]) -> None:
         """Put these runs in their initial state."""

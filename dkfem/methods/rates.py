@@ -2,11 +2,14 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dkfem.arrays import Array, Floats
+from dkfem.domain import Domain, per_domain
 from dkfem.fem.kernels import Kernel, ball_kernel, ball_matrix
 from dkfem.fem.kernels.matrix import MatrixKernel
 from dkfem.fem.partition import Halo, Partition
@@ -19,8 +22,13 @@ def _repeats(rule: Reaction) -> int:
     return max(Counter(rule.triggers).values())
 
 
+@per_domain
+def _on(partition: Partition, make: Callable[[Domain, Any], Kernel], radius: float) -> Kernel:
+    return make(partition.domain, radius).on(partition)
+
+
 class Rates:
-    """An agent at node i fires rule r with Λ Δt = `scale[r]` × `self(counts)[r, run, i]`.
+    """An agent at node i fires rule r with Λ Δt = `self(counts)[r, run, i]`.
 
     With `whole` agents, the actor and its triggers are all different agents.
     """
@@ -30,8 +38,7 @@ class Rates:
         species = len(model.names)
         active = [rule for rule in model.reactions if rule.rate > 0]
         self.rules = sorted((r for r in active if r.actor != NONE), key=lambda r: r.actor)
-        self.scale = np.array([rule.rate * dt for rule in self.rules])
-        self._fields = [self._field(rule) for rule in self.rules]
+        self._local = [dt * rule.local_rate(partition.order) for rule in self.rules]
 
         self.actors = np.array([rule.actor for rule in self.rules], np.int64)
         self.partner_change = np.zeros((len(self.rules), species), np.int64)
@@ -49,8 +56,7 @@ class Rates:
         self.sources = []
         """For each source, the mean events at each node in half a step, and their change."""
         for rule in (rule for rule in active if rule.actor == NONE):
-            field = self._field(rule)
-            mean = rule.rate * dt / 2 * measure * (1.0 if field is None else field)
+            mean = dt / 2 * rule.source_rate(measure, partition.order)
             if mean.sum() > 10 * MAX_AGENTS:  # still a runaway, but one that overflows no total
                 mean *= 10 * MAX_AGENTS / mean.sum()
             self.sources.append((mean, np.asarray(rule.change(species), np.int64)))
@@ -64,9 +70,6 @@ class Rates:
         reads = [kernel.reads() for kernel in self.kernels.values() if partition.split]
         self.halo = Halo(partition, np.concatenate([np.empty(0, np.int32), *reads]))
         self._values = np.ones((len(self.rules), 0, partition.size))
-
-    def _field(self, rule: Reaction) -> Floats | None:
-        return None if rule.rate_field is None else rule.rate_field[self._partition.order]
 
     def _kernels(self, model: Model) -> dict[int, Kernel]:
         """The kernel of each rule with a trigger.
@@ -82,30 +85,26 @@ class Rates:
             if rule.triggers
         }
         made = {
-            (make, radius): make(model.domain, radius).on(self._partition)
+            (make, radius): _on(self._partition, make, radius)
             for make, radius in dict.fromkeys(keys.values())
         }
         return {r: made[key] for r, key in keys.items()}
 
     def __call__(self, counts: Array) -> Floats:
-        """The factors by (rule, run, node). They hold at the owned nodes that have actors."""
+        """Λ Δt by (rule, run, node). It holds at the owned nodes that have actors."""
         if self._values.shape[1] != len(counts):
-            self._values = np.ones((len(self.rules), len(counts), self._partition.size))
-            for values, field in zip(self._values, self._fields, strict=True):
-                values[:] = 1.0 if field is None else field
+            self._values = np.empty((len(self.rules), len(counts), self._partition.size))
+            self._sums = np.zeros(self._values.shape[1:])
+            for values, local in zip(self._values, self._local, strict=True):
+                values[:] = local
         if self.kernels:
             self.halo.fetch(counts)
         for r in self.kernels:
-            values, field = self._values[r], self._fields[r]
-            (first, times), *others = Counter(self.rules[r].triggers).items()
-            self._tuples(r, counts, first, times, values)
-            for trigger, times in others:
-                values *= self._tuples(r, counts, trigger, times, np.zeros_like(values))
-            if field is not None:
-                values *= field
+            ways = partial(self._tuples, r, counts, self._sums)
+            self.rules[r].actor_rate(self._local[r], ways, out=self._values[r])
         return self._values
 
-    def _tuples(self, r: int, counts: Array, trigger: int, times: int, out: Floats) -> Floats:
+    def _tuples(self, r: int, counts: Array, out: Floats, trigger: int, times: int) -> Floats:
         """The mean number of ways to pick `times` triggers of one type within the radius."""
         actor = self.rules[r].actor
         actors = np.ascontiguousarray(counts[:, actor])

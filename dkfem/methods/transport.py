@@ -7,20 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkfem.arrays import Array, Floats
+from dkfem.domain import per_domain
 from dkfem.errors import warn
-from dkfem.fem.hopping import Graph, Hopping
+from dkfem.fem.hopping import Hopping, graph_of
 from dkfem.fem.kernels import pair_kernel
 from dkfem.fem.partition import Halo, Partition
 from dkfem.limits import check_limit
 from dkfem.methods.crowding import Crowding
-from dkfem.model import Model, Time
+from dkfem.model import Model
 
 _MOST_PAIR_SUBSTEPS = 200
 
 
 @dataclass(eq=False)
 class Movers:
-    """The types that move alike."""
+    """The types that move alike, and in how many internal steps they take a step."""
 
     species: list[int]
     hopping: Hopping
@@ -28,35 +29,45 @@ class Movers:
     substeps: int
 
 
+@per_domain
+def _halo(partition: Partition) -> Halo:
+    graph = graph_of(partition)
+    ours = slice(graph.pointers[partition.lo], graph.pointers[partition.hi])
+    return Halo(partition, graph.neighbours[ours])
+
+
 class Transport:
     """Keeps the hop rates in step with the landscape and with the pair forces.
 
     With `whole` agents, each one's own part of the pair energy is left out of its hop rates.
+    It takes over the solvers of an `earlier` one, and its groups where they move as before.
     """
 
     def __init__(
-        self, model: Model, time: Time, partition: Partition, *, whole: bool, rtol: float
+        self,
+        model: Model,
+        partition: Partition,
+        whole: bool,
+        rtol: float,
+        earlier: "Transport | None" = None,
     ) -> None:
-        self._model, self._time, self._partition = model, time, partition
-        self.graph = graph = Graph.of(model.domain, partition)
-        self.halo = Halo(
-            partition, graph.neighbours[graph.pointers[partition.lo] : graph.pointers[partition.hi]]
-        )
-        self.groups = self._group(rtol)
+        assert model.time is not None
+        self._model, self._partition, self._rtol = model, partition, rtol
+        self._time = time = model.time
+        graph, self.halo = graph_of(partition), _halo(partition)
+        self.is_fixed = model.pair_force is None and not model.changes_in_time
+        """Whether the hop rates are the same in every step."""
+        self.groups: list[Movers] = []
+        for k, species in enumerate(self._alike()):
+            before = earlier.groups[k] if earlier and k < len(earlier.groups) else None
+            fixed = earlier and earlier.is_fixed and self.is_fixed and earlier._time.dt == time.dt
+            same = fixed and before and before.species == species and self._moves_as(before)
+            self.groups.append(before if before and same else self._movers(species, before))
         self.substeps = max((group.substeps for group in self.groups), default=1)
-        check_limit(
-            "steps",
-            self.substeps * time.steps,
-            f"Agents cross so many cells that the run takes {self.substeps * time.steps:.3g} "
-            "internal steps",
-            "Check the units of sigma, the potential and the mesh size",
-        )
-        for group in self.groups:
-            group.hopping.set(time.dt / group.substeps, group.potential)
-            group.hopping.solver()  # set up now, so that its settings are the same after a restart
+        self._check_steps(self.substeps)
         self._pair = self._own_energy = None
-        if model.pair is not None:
-            self._pair = pair_kernel(model.domain, model.pair).on(partition)
+        if model.pair_force is not None:
+            self._pair = pair_kernel(model.domain, model.pair_force).on(partition)
             self._crowding, self._warned = Crowding(model), False
             if whole:
                 between = self._pair.between(graph.origins, graph.neighbours)
@@ -65,27 +76,52 @@ class Transport:
     def _potential(self, species: int, t: float) -> Floats:
         return np.asarray(self._model.potential_at(species, t), float)[self._partition.order]
 
-    def _group(self, rtol: float) -> list[Movers]:
-        model, time = self._model, self._time
-        measure = model.domain.node_measure[self._partition.order]
-        moments = np.linspace(time.times[0], time.times[-2], 5 if model.changes_in_time else 1)
-        groups: list[Movers] = []
-        for species, sigma in enumerate(model.sigmas):
-            potential = self._potential(species, moments[0])
-            if not (sigma or np.ptp(potential) or model.changes_in_time or model.pair is not None):
+    def _alike(self) -> list[list[int]]:
+        """The types that move, in groups that share a sigma and a fixed potential."""
+        model, groups = self._model, list[list[int]]()
+        potentials = [model.potential_at(s, self._time.start) for s in range(len(model.names))]
+        for species, (sigma, potential) in enumerate(zip(model.sigmas, potentials, strict=True)):
+            if self.is_fixed and not (sigma or np.ptp(potential)):
                 continue
             for group in () if model.changes_in_time else groups:
-                same_sigma = model.sigmas[group.species[0]] == sigma
-                if same_sigma and np.array_equal(group.potential, potential):
-                    group.species.append(species)
+                first = group[0]
+                if model.sigmas[first] == sigma and np.array_equal(potentials[first], potential):
+                    group.append(species)
                     break
             else:
-                hopping, substeps = Hopping(self.graph, self._partition, sigma**2 / 2, rtol), 1
-                for t in moments:
-                    hopping.set(time.dt, self._potential(species, t))
-                    substeps = max(substeps, hopping.substeps(measure))
-                groups.append(Movers([species], hopping, potential, substeps))
+                groups.append([species])
         return groups
+
+    def _diffusivity(self, species: int) -> float:
+        return float(self._model.sigmas[species] ** 2 / 2)
+
+    def _moves_as(self, group: Movers) -> bool:
+        first = group.species[0]
+        return group.hopping.diffusivity == self._diffusivity(first) and np.array_equal(
+            group.potential, self._potential(first, self._time.start)
+        )
+
+    def _movers(self, species: list[int], before: Movers | None) -> Movers:
+        time, first = self._time, species[0]
+        hopping, substeps = Hopping(self._partition, self._diffusivity(first)), 1
+        moments = np.linspace(time.start, time.times[-2], 5 if self._model.changes_in_time else 1)
+        for t in moments[::-1]:
+            hopping.set(time.dt, self._potential(first, t))
+            substeps = max(substeps, hopping.substeps())
+        self._check_steps(substeps)
+        if substeps > 1:
+            hopping.set(time.dt / substeps, hopping.potential)
+        hopping.prepare_solver(self._rtol, before.hopping if before else None)
+        return Movers(species, hopping, hopping.potential, substeps)
+
+    def _check_steps(self, substeps: int) -> None:
+        steps = substeps * self._time.steps
+        check_limit(
+            "steps",
+            steps,
+            f"Agents cross so many cells that the run takes {steps:.3g} internal steps",
+            "Check the units of sigma, the potential and the mesh size",
+        )
 
     def moves(self, counts: Array, index: int) -> Iterator[Movers]:
         """The internal steps of a step. The caller moves each group's `counts` as it gets it.

@@ -1,10 +1,20 @@
 """What is simulated: types of agent, rules, fields and times, from Python or a model file."""
 
 from dkfem.model.model import Model
-from dkfem.model.pair import PairPotential
+from dkfem.model.pair import PairForce, PairPotential
 from dkfem.model.rules import NONE, Reaction, Rule
 from dkfem.model.species import Species
 from dkfem.model.starts import Start
 from dkfem.model.time import Time
 
-__all__ = ["NONE", "Model", "PairPotential", "Reaction", "Rule", "Species", "Start", "Time"]
+__all__ = [
+    "NONE",
+    "Model",
+    "PairForce",
+    "PairPotential",
+    "Reaction",
+    "Rule",
+    "Species",
+    "Start",
+    "Time",
+]

@@ -111,11 +111,25 @@ class Expression:
             "Shorten it, or give the field as a raster",
         )
         self.text = text
-        self.program = _Parser(text, variables).parse()
+        parser = _Parser(text, variables)
+        self.program = parser.parse()
+        self.words = frozenset(parser.words)
+        """The variables and the constants that the text names."""
 
     @property
     def names(self) -> frozenset[str]:
         return frozenset(step for step in self.program if isinstance(step, str))
+
+    @property
+    def signature(self) -> str:
+        """The same for two expressions only if they compute the same."""
+        return repr([(_named(s[0]), s[1]) if isinstance(s, tuple) else s for s in self.program])
+
+    def with_values(self, numbers: Mapping[str, float]) -> Self:
+        """The same text, with numbers for some of its variables."""
+        return self.rewritten(
+            [numbers.get(s, s) if isinstance(s, str) else s for s in self.program]
+        )
 
     def rewritten(self, program: list[float | str | _Operation]) -> Self:
         """The same text, with other operations in postfix order."""
@@ -144,6 +158,15 @@ class Expression:
         return stack[0]
 
 
+def _named(function: Callable[..., Any]) -> str:
+    return repr(function.args) if isinstance(function, partial) else function.__name__
+
+
+def words_in(text: str) -> list[str]:
+    """All that could be a variable's name."""
+    return [word for word in re.findall(r"[^\W\d]\w*", text) if word not in _CONSTANTS]
+
+
 def _chain(tests: list[Callable[..., Any]], *operands: Any) -> Any:
     """a < b < c as one operation."""
     holds = True
@@ -162,6 +185,7 @@ class _Parser:
         plain = unicodedata.normalize("NFKC", plain).translate(_TYPOGRAPHY)
         self.tokens = ["", *(_SYNONYMS.get(word, word) for word in _TOKEN.findall(plain)[::-1])]
         self.program: list[float | str | _Operation] = []
+        self.words: set[str] = set()
 
     def parse(self) -> list[float | str | _Operation]:
         self.formula(_OR, 0)
@@ -229,6 +253,7 @@ class _Parser:
             self.program.append(self.variable(token))
 
     def variable(self, name: str) -> str | float:
+        self.words.add(self.variables.get(name, name))
         if name in self.variables:
             return self.variables[name]
         if name in _CONSTANTS:

@@ -1,7 +1,8 @@
 """From each way of giving a field to a `Field`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,32 @@ from dkfem.domain import Domain, per_domain
 from dkfem.domain.geo import OUTLINE_SUFFIXES, RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
 from dkfem.errors import DkfemError, warn
 from dkfem.model import values
+from dkfem.model.distances import distances
 from dkfem.model.expressions import Expression
-from dkfem.model.fields import Field, Formula, Function, Keyframes, Nodal, parse_formula
-from dkfem.model.raster_fields import MeansFormula, RegionMeans, split
+from dkfem.model.fields import Field, Function, Keyframes, Nodal
+from dkfem.model.formulas import formula, parse_formula
+from dkfem.model.raster_fields import RegionMeans, split
+from dkfem.model.scope import Scope
 from dkfem.model.values import SettingError, naming
 from dkfem.text import stamp
 
 # Names that should not be taken for faulty expressions, though few such files can be read.
-_OTHER_SUFFIXES = (".csv", ".grd", ".hgt", ".img", ".jpg", ".kml", ".png", ".txt", ".vrt")
-_KEYS = ("field", "raster", "expression", "scale", *RASTER_OPTIONS, "times", "fields")
+_OTHER_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".xlsx",
+    ".grd",
+    ".hgt",
+    ".img",
+    ".jpg",
+    ".kml",
+    ".png",
+    ".txt",
+    ".vrt",
+)
+_OPTIONS = {"raster": RASTER_OPTIONS, "distance": ("layer", "crs"), "field": ()}
+_KEYS = (*_OPTIONS, "expression", "scale", *RASTER_OPTIONS, "layer", "crs", "times", "fields")
+_REMEMBERED = 32
 
 
 def is_file_name(text: str) -> bool:
@@ -27,32 +45,28 @@ def is_file_name(text: str) -> bool:
     return text.strip().lower().endswith((*RASTER_SUFFIXES, *OUTLINE_SUFFIXES, *_OTHER_SUFFIXES))
 
 
-def as_field(key: str, source: Any, domain: Domain, *, may_change: bool = False) -> Field:
-    """The field that the setting `key` gives. Only a potential `may_change` in time."""
-    return _checked(key, source, domain, may_change, potential=may_change)
-
-
-def _checked(key: str, source: Any, domain: Domain, may_change: bool, potential: bool) -> Field:
+def as_field(
+    key: str, source: Any, scope: Scope, *, may_change: bool = False, potential: bool = False
+) -> Field:
+    """The field that the setting `key` gives. In a `potential`, a raster's pixels slope."""
     if isinstance(source, Mapping):
         source = values.table(key, source, _KEYS)
     with naming(key):
-        field = _convert(source, domain, potential)
+        field = _convert(source, scope, potential)
         if field.changes_in_time and not may_change:
             raise DkfemError("This field cannot change in time; only a potential can. Remove t.")
     return field
 
 
-def _convert(source: Any, domain: Domain, potential: bool) -> Field:
+def _convert(source: Any, scope: Scope, potential: bool) -> Field:
+    domain = scope.domain
     if isinstance(source, Mapping):
-        return (
-            _keyframes(source, domain)
-            if {"times", "fields"} & {*source}
-            else _data(source, domain, potential)
-        )
+        changes = {"times", "fields"} & {*source}
+        return _keyframes(source, scope) if changes else _data(source, scope, potential)
     if isinstance(source, os.PathLike) or (isinstance(source, str) and is_file_name(source)):
-        return _data({"raster": source}, domain, potential)
+        return _data({"raster": source}, scope, potential)
     if isinstance(source, str):
-        return Formula(domain, source)
+        return formula(scope, parse_formula(scope, source), potential)
     if hasattr(source, "ufl_shape"):
         from dkfem.domain.dolfinx_mesh import nodal_values
 
@@ -69,7 +83,7 @@ def _convert(source: Any, domain: Domain, potential: bool) -> Field:
     )
 
 
-def _keyframes(source: Mapping[str, Any], domain: Domain) -> Field:
+def _keyframes(source: Mapping[str, Any], scope: Scope) -> Field:
     times, fields = source.get("times", 0), source.get("fields", 0)
     listed = len(source) == 2 and values.is_list(times) and values.is_list(fields)
     if not listed or not 0 < len(times) == len(fields):
@@ -77,52 +91,57 @@ def _keyframes(source: Mapping[str, Any], domain: Domain) -> Field:
             "A field that changes in time takes two lists of equal length and nothing else, "
             'like { times = [0, 500], fields = ["wet.tif", "dry.tif"] }.'
         )
+    times = [scope.number(f"times.{k}", time) for k, time in enumerate(times)]
     moments = [values.number(f"times.{k}", time) for k, time in enumerate(times)]
     if any(later <= earlier for earlier, later in pairwise(moments)):
         raise values.wrong("times", times, "in increasing order")
     frames = []
     for k, frame in enumerate(fields):
-        field = _checked(f"fields.{k}", frame, domain, may_change=False, potential=True)
+        field = as_field(f"fields.{k}", frame, scope, potential=True)
         with naming(f"fields.{k}"):
             frames.append(field.at_nodes())
-    return Keyframes(domain, moments, frames)
+    return Keyframes(scope.domain, moments, frames)
 
 
-def _data(source: Mapping[str, Any], domain: Domain, potential: bool) -> Field:
-    """A raster or a mesh's point field, put through `expression` and then times `scale`."""
-    if ("field" in source) == ("raster" in source):
-        raise DkfemError('Give exactly one of raster = "file.tif" and field = "name".')
-    scale = values.number("scale", source.get("scale", 1))
+def _data(source: Mapping[str, Any], scope: Scope, potential: bool) -> Field:
+    """A raster, a distance or a mesh's point field, put through `expression`, times `scale`."""
+    kinds, domain = [kind for kind in _OPTIONS if kind in source], scope.domain
+    if len(kinds) != 1:
+        raise DkfemError(
+            'Give exactly one of raster = "file.tif", distance = "file.geojson" and field = "name".'
+        )
+    for kind, options in _OPTIONS.items():
+        for option in source.keys() & options if kind not in source else ():
+            raise SettingError(f"{option} applies only to a {kind}. Remove it.")
+    scale = values.number("scale", scope.number("scale", source.get("scale", 1)))
     if "expression" not in source:
         if "raster" in source:
-            return RegionMeans(domain, scale * _raster(source, domain, potential))
-        return Nodal(domain, scale * _point_field(source, domain))
+            return RegionMeans(domain, scale * _raster(source, scope, potential))
+        return Nodal(domain, scale * _nodal(source, domain))
     text = values.label("expression", source["expression"])
-    scaled = text if scale == 1 else f"{scale!r}*({text})"
     with naming("expression"):
-        expression = parse_formula(domain, text, "value")
-        outer = parse_formula(domain, scaled, "value")
-    if "field" in source:
-        return Formula(domain, scaled, _point_field(source, domain))
+        expression = parse_formula(scope, text, "value")
+        outer = parse_formula(scope, f"{scale!r}*({text})", "value") if scale != 1 else expression
+    if "raster" not in source:
+        return formula(scope, outer, potential, value=Nodal(domain, _nodal(source, domain)))
     if expression.names <= {"value"}:
-        return RegionMeans(domain, scale * _raster(source, domain, potential, expression))
+        return RegionMeans(domain, scale * _raster(source, scope, potential, expression))
     if (found := split(outer)) is None:
         warn(
             f"In {values.show(text)}, value is the mean of the pixels round each node, which is "
             "wrong for class codes. To work on pixels, add or multiply parts that hold value "
             'alone, like "(value == 10) * x".'
         )
-    outer, parts = (
-        found if found and found[1] else (outer, {"value": Expression("value", ["value"])})
-    )
-    means = {name: _raster(source, domain, potential, part, name) for name, part in parts.items()}
-    return MeansFormula(domain, outer, means)
+    outer, parts = found if found and found[1] else (outer, {"value": None})
+    means = {n: RegionMeans(domain, _raster(source, scope, potential, p)) for n, p in parts.items()}
+    return formula(scope, outer, potential, **means)
 
 
-def _point_field(source: Mapping[str, Any], domain: Domain) -> Array:
-    for option in RASTER_OPTIONS:
-        if option in source:
-            raise SettingError(f"{option} applies only to a raster. Remove it.")
+def _nodal(source: Mapping[str, Any], domain: Domain) -> Array:
+    """A distance, or one of the mesh's point fields."""
+    if "distance" in source:
+        layer = str(source["layer"]) if "layer" in source else None
+        return _distances(source["distance"], domain, layer, source.get("crs"))
     if not domain.fields:
         raise SettingError(
             f"field is {values.show(source['field'])}, but the mesh has no point fields. "
@@ -131,42 +150,55 @@ def _point_field(source: Mapping[str, Any], domain: Domain) -> Array:
     return domain.fields[values.choice("field", source["field"], domain.fields)]
 
 
+def _distances(source: Any, domain: Domain, layer: str | None, crs: Any) -> Array:
+    work = partial(distances, source, domain, layer, crs)
+    if isinstance(source, str | os.PathLike):
+        return _remembered(domain, source, (layer, str(crs)), work)
+    return work()
+
+
 def _raster(
-    source: Mapping[str, Any],
-    domain: Domain,
-    sloping: bool,
-    expression: Expression | None = None,
-    part: str = "",
+    source: Mapping[str, Any], scope: Scope, sloping: bool, expression: Expression | None = None
 ) -> Array:
-    """The means of the pixels, or of an `expression` of them, which may be a `part` of its text."""
+    """The means of the pixels, or of an `expression` of them."""
     if not isinstance(source["raster"], str | os.PathLike):
         raise values.wrong("raster", source["raster"], "a file name, in quotes")
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {"sloping": sloping}
     if "variable" in source:
         options["variable"] = values.label("variable", source["variable"])
     if "band" in source:
-        options["band"] = values.whole("band", source["band"], 1)
+        options["band"] = values.whole("band", scope.number("band", source["band"], whole=True), 1)
     if "nodata" in source:
-        if not values.is_number(source["nodata"]):
+        options["nodata"] = scope.number("nodata", source["nodata"])
+        if not values.is_number(options["nodata"]):
             raise values.wrong("nodata", source["nodata"], "the number that marks a gap")
-        options["nodata"] = source["nodata"]
     if "fill" in source:
-        check = values.label if isinstance(source["fill"], str) else values.number
-        options["fill"] = check("fill", source["fill"])
-    path, samples = Path(source["raster"]), _samples(domain)
-    key, version = (
-        (path, sloping, expression and expression.text, part, *options.items()),
-        stamp(path),
-    )
+        fill = source["fill"]
+        nearest = isinstance(fill, str) and fill.strip() == "nearest"
+        if isinstance(fill, str) and fill.isidentifier() and fill not in scope.parameters:
+            values.choice("fill", fill, ["nearest", *scope.parameters])
+        options["fill"] = (
+            "nearest" if nearest else values.number("fill", scope.number("fill", fill))
+        )
+    path, domain = Path(source["raster"]), scope.domain
+    key: tuple[Any, ...] = tuple(options.items())
     if expression is not None:
+        key += (expression.signature,)
         options["convert"] = lambda pixels: expression({"value": pixels}, len(pixels))
-    if key not in samples or samples[key][0] != version:
-        mesh = domain.points, domain.cells, domain.crs
-        samples[key] = version, sample_raster(path, *mesh, sloping=sloping, **options)
-    return samples[key][1]
+    mesh = domain.points, domain.cells, domain.crs
+    return _remembered(domain, path, key, partial(sample_raster, path, *mesh, **options))
+
+
+def _remembered(domain: Domain, source: Any, key: Hashable, work: Callable[[], Array]) -> Array:
+    """What was worked out from a file lately, for models that are made anew again and again."""
+    version = stamp(source) if isinstance(source, os.PathLike) else source
+    kept, key = _lately(domain), (version, key)
+    kept[key] = kept.pop(key) if key in kept else work()
+    if len(kept) > _REMEMBERED:
+        del kept[next(iter(kept))]
+    return kept[key]
 
 
 @per_domain
-def _samples(domain: Domain) -> dict[tuple[Any, ...], tuple[object, Array]]:
-    """For each raster read so far, the version of its file and its nodal values."""
+def _lately(domain: Domain) -> dict[Hashable, Array]:
     return {}

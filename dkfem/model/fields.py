@@ -1,19 +1,15 @@
 """Quantities that vary over the domain, and perhaps in time."""
 
 import inspect
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dkfem.arrays import Array, Ints, frozen
-from dkfem.domain import Domain, per_domain
-from dkfem.domain.geo.projection import TURNED
-from dkfem.errors import DkfemError, show_point, warn
-from dkfem.model.expressions import Expression
+from dkfem.domain import Domain
+from dkfem.errors import DkfemError, show_point
 from dkfem.model.values import LARGEST, digest, real_array, show
 
 AXES = ("x", "y", "z")
@@ -26,25 +22,34 @@ class Field(ABC):
     description: Any
     changes_in_time = False
     constant: float | None = None
+    terms = 1
+    """How many fields are evaluated to evaluate this one."""
+    _latest: tuple[float, Array] | None = None
+    _checked: Array | None = None
 
     @abstractmethod
     def _at_nodes(self, t: float) -> Array: ...
 
     def at_nodes(self, t: float = 0.0) -> Array:
-        """Nodal values, checked to be finite."""
-        values = self._at_nodes(t)
-        if not np.abs(values).max() < LARGEST:
-            when = f" at t = {t:g}" if self.changes_in_time else ""
-            raise not_finite(values, self.domain.points, when)
-        return frozen(values)
+        """Nodal values, checked to be finite. The same time gives the same array."""
+        values = self.unchecked(t)
+        if values is not self._checked:
+            if not np.abs(values).max() < LARGEST:
+                when = f" at t = {t:g}" if self.changes_in_time else ""
+                raise not_finite(values, self.domain.points, when)
+            self._checked = values
+        return values
+
+    def unchecked(self, t: float = 0.0) -> Array:
+        """Nodal values, which an expression may yet make finite."""
+        t = float(t) if self.changes_in_time else 0.0
+        if self._latest is None or self._latest[0] != t:
+            self._latest = t, frozen(self._at_nodes(t))
+        return self._latest[1]
 
     def in_cells(self, cells: Ints, barycentric: Array) -> Array:
         """Values (cell, point) at the same barycentric points of each cell."""
-        return interpolate(self.domain, self._still, cells, barycentric)
-
-    @cached_property
-    def _still(self) -> Array:
-        return self.at_nodes()
+        return interpolate(self.domain, self.unchecked(), cells, barycentric)
 
 
 def interpolate(domain: Domain, nodal: Array, cells: Ints, barycentric: Array) -> Array:
@@ -83,82 +88,6 @@ class Nodal(Field):
         return self._values if self._values.ndim else np.full(len(self.domain.points), self._values)
 
 
-@per_domain
-def _lonlat(domain: Domain) -> Array:
-    return np.ascontiguousarray(domain.unproject(domain.points).T)
-
-
-def _check_longitudes(domain: Domain, text: str) -> None:
-    """Warn if the writer of an expression may expect lon to run otherwise than it does."""
-    lon = _lonlat(domain)[0]
-    numbers = np.array(re.findall(r"(?<![\w.])\d+\.?\d*", text), float)
-    west, east = lon.min(), lon.max()
-    if 360 in numbers and "%" in text:
-        return
-    if np.ptp(lon[domain.cells], axis=1).max() > 180 or (west < -150 and east > 150):
-        cause = "jumps from 180 to -180 on this map"
-    elif west < 0 and (
-        ((numbers > max(180, west + 350)) & (numbers < min(360, east + 370))).any()
-        or (TURNED in domain.notes and not ((-numbers >= west) & (-numbers <= min(east, -1))).any())
-    ):
-        cause = f"is {west:.4g} to {east:.4g} on this map"
-    else:
-        return
-    warn(f"In '{text}', lon runs from -180 to 180, and {cause}. For 0 to 360, write (lon % 360).")
-
-
-def parse_formula(domain: Domain, text: str, *more: str) -> Expression:
-    """An expression in the names that have a meaning on the domain, and `more`."""
-    fields = [name for name, values in domain.fields.items() if values.ndim == 1]
-    return Expression(text, [*AXES, "t", *(("lon", "lat") if domain.crs else ()), *fields, *more])
-
-
-class Formula(Field):
-    """An expression in the coordinates, the mesh's point fields, t, and `value` if given."""
-
-    def __init__(self, domain: Domain, text: str, value: Array | None = None) -> None:
-        self.domain = domain
-        data = {name: values for name, values in domain.fields.items() if values.ndim == 1}
-        data |= {} if value is None else {"value": value}
-        self._expression = parse_formula(domain, text, *data)
-        names = sorted(self._expression.names - {*AXES, "t"})
-        self._data = {
-            name: data[name] if name in data else _lonlat(domain)[("lon", "lat").index(name)]
-            for name in names
-        }
-        self._geographic = [name for name in names if name not in data]
-        if "lon" in self._geographic:
-            _check_longitudes(domain, text)
-        self.description = f"{text} [{digest(*self._data.values())}]" if names else text
-        self.changes_in_time = "t" in self._expression.names
-        if not self._expression.names:
-            self.constant = float(self._expression({}, 1)[0])
-        for axis in self._expression.names.intersection(AXES[domain.dimension :]):
-            self._data[axis] = np.zeros(len(domain.points))
-        for axis, coordinates in zip(AXES, domain.points.T, strict=False):
-            if axis in self._expression.names:
-                self._data[axis] = coordinates
-
-    def _at_nodes(self, t: float) -> Array:
-        return self._expression({**self._data, "t": t}, len(self.domain.points))
-
-    def _variable_in_cells(self, name: str, cells: Ints, barycentric: Array) -> Array:
-        return interpolate(self.domain, self._data[name], cells, barycentric)
-
-    def in_cells(self, cells: Ints, barycentric: Array) -> Array:
-        domain = self.domain
-        values = {name: self._variable_in_cells(name, cells, barycentric) for name in self._data}
-        if self._geographic:
-            # Across the date line and round a pole, degrees are far from linear in a cell.
-            astride = np.ptp(_lonlat(domain)[0][domain.cells[cells]], axis=1) > 180
-            points = barycentric @ domain.points[domain.cells[cells[astride]]]
-            for name, exact in zip(("lon", "lat"), domain.unproject(points).T, strict=True):
-                if name in self._geographic:
-                    values[name][astride] = exact.reshape(points.shape[:2])
-        values = {name: each.ravel() for name, each in values.items()}
-        return self._expression(values, len(cells) * len(barycentric)).reshape(len(cells), -1)
-
-
 def _required_parameters(function: Callable[..., Any]) -> Collection[str]:
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -187,7 +116,7 @@ def call_user(function: Callable[..., Any], arguments: list[Any], size: int, usa
 
 
 class Function(Field):
-    """f(x) or f(x, t) with x of shape (dimension, points); or f(x, y, ...), one array an axis."""
+    """f(t), f(x) or f(x, t) with x of shape (dimension, points); or f(x, y, ...), by axis."""
 
     _USAGE = (
         "It is called as f(x) or f(x, t), with arrays x[0], x[1], ... for the axes, or as "
@@ -198,7 +127,11 @@ class Function(Field):
         self.domain = domain
         self._function = function
         self._names = list(_required_parameters(function))
-        self._by_axis = "y" in self._names and set(self._names) <= {*AXES, "t"}
+        if self._names == ["time"]:
+            self._names = ["t"]
+        self._by_axis = self._names == ["t"] or (
+            "y" in self._names and set(self._names) <= {*AXES, "t"}
+        )
         if not self._by_axis and self._names[1:] not in ([], ["t"], ["time"]):
             raise DkfemError(f"The function takes ({', '.join(self._names)}). {self._USAGE}")
         self.changes_in_time = "t" in self._names if self._by_axis else len(self._names) == 2
@@ -230,7 +163,26 @@ class Equilibrium(Nodal):
         return np.exp(self._values)
 
     def in_cells(self, cells: Ints, barycentric: Array) -> Array:
-        return np.exp(interpolate(self.domain, self._values, cells, barycentric))
+        exponents = interpolate(self.domain, self._values, cells, barycentric)
+        return np.exp(exponents, out=exponents)
+
+
+class Gaussian(Field):
+    """exp(−r²/2s²), for the distance r from a centre and the spread s."""
+
+    def __init__(self, domain: Domain, centre: Array, spread: float) -> None:
+        self.domain, self._offsets = domain, (domain.points - centre).T / (2**0.5 * spread)
+
+    def _at_nodes(self, t: float) -> Array:
+        return np.exp(-np.square(self._offsets).sum(axis=0))
+
+    def in_cells(self, cells: Ints, barycentric: Array) -> Array:
+        corners = self.domain.cells[cells]
+        squares, *others = (axis[corners] @ barycentric.T for axis in self._offsets)
+        squares *= -squares
+        for other in others:
+            squares -= np.square(other, out=other)
+        return np.exp(squares, out=squares)
 
 
 class Keyframes(Field):

@@ -1,139 +1,138 @@
-"""The model file's tables, turned into the arguments of `Model`."""
+"""A model file: its tables as the arguments of `Model`, and back."""
 
-import json
+import copy
+import dataclasses
 import os
-import unicodedata
 from collections.abc import Mapping
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from dkfem.domain import Domain
-from dkfem.domain.geo import OUTLINE_OPTIONS, is_outline
-from dkfem.domain.geo.files import sidecars
-from dkfem.domain.mesh_reading import companions
-from dkfem.errors import DkfemError, blaming
-from dkfem.model import document, values
-from dkfem.model.field_sources import is_file_name
-from dkfem.model.values import SettingError, naming
-from dkfem.text import stamp
+import numpy as np
 
-_PASSED_ON = ("species", "rules", "time", "places", "regions", "observe", "galerkin", "name")
+from dkfem.errors import blaming, suggest
+from dkfem.model import document, parameters, values
+from dkfem.model.domain_table import domain_in
+from dkfem.model.inputs import InputFile, taken
+from dkfem.model.parts import same
+from dkfem.model.values import SettingError
+from dkfem.text import read_text
+
+_TABLES = (
+    "name", "places", "parameters", "fields", "domain", "motion", "species", "rules", "time",
+    "regions", "observe", "galerkin",
+)  # fmt: skip
 _MOTION = ("sigma", "potential", "pair")
-_SHAPES = {
-    "interval": "[a, b]",
-    "rectangle": "[[x0, y0], [x1, y1]]",
-    "box": "[[x0, y0, z0], [x1, y1, z1]]",
-}
-_FIELD_KEYS = ("potential", "density", "rate", "fields", "regions")
-_FILE_KEYS = ("raster", "positions", "places", "file")
+_MOST_WRITTEN = 10_000  # numbers of an array that are written into a file's text
 
 
-def arguments(source: str, path: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of `Model` that the text of the file at `path` gives."""
-    tables = document.parse(source)
-    for key, value in overrides.items():
-        document.override(tables, key, value)
-    for key in tables.keys() & _MOTION:
-        raise SettingError(f"{key} is not in a table. Put it under [motion].")
-    tables = values.table("", tables, ("domain", "motion", *_PASSED_ON))
-    for key, header in ("domain", "[domain]"), ("species", "[species.NAME]"):
-        if key not in tables:
-            raise SettingError(
-                f"{key} is missing. Add a table {header}; `dkfem example` shows one."
-            )
-    given = values.table("motion", tables.pop("motion", {}), _MOTION) | {"name": path.stem} | tables
-    domain = given.pop("domain")
-    given = {key: _anchor(value, key, path.parent) for key, value in given.items()}
-    return given | {"domain": _domain(domain, path.parent)}
+@dataclass(frozen=True, eq=False)
+class ModelFile:
+    """A file as it was read, and the values by dotted key that replace some of its own."""
 
+    path: Path
+    real_path: str
+    text: str
+    tables: dict[str, Any]
+    overrides: Mapping[str, Any]
 
-def _locate(name: str, folder: Path) -> Path:
-    """The file that a name means, though it was typed on Windows or stored by macOS."""
-    name = os.path.expanduser(name.strip().replace("\\", "/").replace("\0", ""))
-    path, decomposed = folder / name, folder / unicodedata.normalize("NFD", name)
-    return decomposed if not os.path.exists(path) and os.path.exists(decomposed) else path
+    @classmethod
+    def read(cls, path: Path, overrides: Mapping[str, Any]) -> Self:
+        text = read_text(path)
+        with blaming(path):
+            return cls(path, os.path.realpath(path), text, document.parse(text), dict(overrides))
 
+    def overridden(self, overrides: Mapping[str, Any]) -> Self:
+        """The same file with other overrides."""
+        return dataclasses.replace(self, overrides=dict(overrides))
 
-def _anchor(value: Any, key: str, folder: Path, depth: int = 0) -> Any:
-    """`value` with its file names made into paths, relative to the model file's folder."""
-    if depth > 12:
-        raise values.wrong(key, value, "less deeply nested")
-    if isinstance(value, dict):
-        # Each region, and the file of places or positions, is read as its table's key would be.
-        keys = {name: str(name).lower() for name in value}
-        if key == "regions" and not depth:
-            keys = dict.fromkeys(value, key)
-        elif key in _FILE_KEYS:
-            keys = {name: key if each == "file" else each for name, each in keys.items()}
-        return {name: _anchor(each, keys[name], folder, depth + 1) for name, each in value.items()}
-    if isinstance(value, list):
-        return [_anchor(each, key, folder, depth + 1) for each in value]
-    if isinstance(value, str) and (
-        key in _FILE_KEYS or (key in _FIELD_KEYS and is_file_name(value))
-    ):
-        path = values.FileName(_locate(value, folder))
-        path.typed = value
-        return path
-    return value
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """What the file and the overrides say of each argument of `Model`."""
+        touched = {str(key).partition(".")[0].lower() for key in self.overrides}
+        tables = {
+            k: copy.deepcopy(v) if k.lower() in touched else v for k, v in self.tables.items()
+        }
+        for key, value in self.overrides.items():
+            document.override(tables, key, _keeping_prior(tables, str(key), value))
+        for key in tables.keys() & _MOTION:
+            raise SettingError(f"{key} is not in a table. Put it under [motion].")
+        tables = values.table("", tables, _TABLES)
+        for key, header in ("domain", "[domain]"), ("species", "[species.NAME]"):
+            if key not in tables:
+                raise SettingError(
+                    f"{key} is missing. Add a table {header}; `dkfem example` shows one."
+                )
+        motion = values.table("motion", tables.pop("motion", {}), _MOTION)
+        return {"name": self.path.stem} | tables | motion
 
+    def differing_from(self, other: "ModelFile") -> dict[str, Any]:
+        """The settings that are not those of this file with other values for the same keys."""
+        unset = {key: 0 if key == "potential" else None for key in other.settings}
+        settings, before = unset | self.settings, other.settings
+        return {
+            key: value
+            for key, value in settings.items()
+            if not (key in before and (value is before[key] or same(value, before[key])))
+        }
 
-def _domain(source: Any, folder: Path) -> Domain:
-    settings = values.table("domain", source, (*_SHAPES, "file", "size", *OUTLINE_OPTIONS))
-    kinds = [key for key in (*_SHAPES, "file") if key in settings]
-    if len(kinds) != 1:
-        raise SettingError(
-            f"domain has {' and '.join(kinds) or 'no shape'}. "
-            "Give exactly one of interval, rectangle, box and file."
+    def arguments(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Settings as arguments of `Model`: with a domain, and with files found from this one."""
+        folder = self.path.parent
+        if os.path.realpath(self.path) != self.real_path:  # the working folder has changed
+            folder = Path(self.real_path).parent
+        given = {
+            key: taken(value, key, folder) for key, value in settings.items() if key != "domain"
+        }
+        return given | (
+            {"domain": domain_in(settings["domain"], folder)} if "domain" in settings else {}
         )
-    if "size" in settings:
-        settings["size"] = values.positive("domain.size", settings["size"])
-    kind, version = kinds[0], tuple[int, ...]()
-    if kind == "file":
-        if not isinstance(settings["file"], str | os.PathLike):
-            raise values.wrong("domain.file", settings["file"], "a file name, in quotes")
-        path = _locate(os.fspath(settings["file"]), folder)
-        settings["file"] = str(path)
-        with naming("domain.file"):
-            version = stamp(path)
-            with blaming(path):
-                others = sidecars(path) if is_outline(path) else companions(path)
-            for other in others:
-                version += stamp(other)
-    else:
-        values.table("domain", settings, required=("size",))
-        for key in settings.keys() & OUTLINE_OPTIONS:
-            raise SettingError(f"domain.{key} applies only to a file, not to {kind}. Remove it.")
-        settings[kind] = _corners(kind, settings[kind])
-    text = json.dumps(settings, sort_keys=True, default=_listed)
-    try:
-        return _built(kind, text, version)
-    except DkfemError as error:
-        raise SettingError(
-            f"{'domain.file' if kind == 'file' else 'domain'}: {error}"
-        ) from error.__cause__
+
+    def text_with(self, replaced: Mapping[str, Any]) -> str | None:
+        """The file with the overrides and these arguments. None if text cannot hold them."""
+        if not (self.overrides or replaced):
+            return self.text
+        import tomli_w
+
+        try:
+            settings = self._plain({**self.settings, **replaced})
+        except TypeError:
+            return None
+        settings["motion"] = {key: settings.pop(key) for key in _MOTION if key in settings}
+        changed = values.label("", ", ".join([*map(str, self.overrides), *sorted(replaced)]))
+        text = tomli_w.dumps({key: settings[key] for key in _TABLES if key in settings})
+        return f"# {self.path.name!r}, with other values for {changed}\n{text}"
+
+    def _plain(self, value: Any) -> Any:
+        if isinstance(value, os.PathLike):
+            path = value.path if isinstance(value, InputFile) else value
+            return os.path.relpath(os.path.realpath(path), os.path.dirname(self.real_path))
+        if dataclasses.is_dataclass(value):
+            value = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+        if isinstance(value, np.generic | np.ndarray) and value.size <= _MOST_WRITTEN:
+            value = value.tolist()
+        if isinstance(value, Mapping):
+            return {str(key): self._plain(each) for key, each in value.items() if each is not None}
+        if isinstance(value, list | tuple):
+            return [self._plain(each) for each in value]
+        if not isinstance(value, str | int | float):
+            raise TypeError
+        return value
 
 
-def _listed(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
-
-
-def _corners(kind: str, source: Any) -> Any:
-    dimension = list(_SHAPES).index(kind) + 1
-    try:
-        corners = values.real_array(source, "The corners")
-    except DkfemError:
-        corners = None
-    if corners is None or corners.shape != ((2,) if dimension == 1 else (2, dimension)):
-        raise values.wrong(f"domain.{kind}", source, f"numbers in the form {_SHAPES[kind]}")
-    return corners
-
-
-@lru_cache(maxsize=2)
-def _built(kind: str, text: str, version: object) -> Domain:
-    """Equal settings give the same object, and with it all that was worked out for that mesh."""
-    settings = json.loads(text)
-    shape = settings.pop(kind)
-    if kind == "file":
-        return Domain.from_file(shape, **settings)
-    return getattr(Domain, kind)(*shape, **settings)
+def _keeping_prior(tables: Mapping[str, Any], key: str, value: Any) -> Any:
+    """The value to put under a key. A parameter must be one of the file's, and keeps its prior."""
+    table, name, *below = [*key.split("."), ""]
+    known: Any = next((each for k, each in tables.items() if k.lower() == "parameters"), {})
+    if isinstance(known, dict) and key in known and key.lower() not in _TABLES:
+        raise SettingError(f"{key} is not a key of the file. Did you mean 'parameters.{key}'?")
+    if table.lower() != "parameters" or not name:
+        return value
+    if not isinstance(known, dict) or name not in known:
+        remedy = suggest(name, known if isinstance(known, dict) else ())
+        raise SettingError(f"{key} cannot be set: the file has no parameter '{name}'. {remedy}")
+    if len(below) == 1:
+        return parameters.with_value(known[name], value)
+    known[name] = parameters.with_value(known[name], {})
+    return value

@@ -1,9 +1,8 @@
 """One validated model, which every method reads."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from functools import partial
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
@@ -11,61 +10,85 @@ from typing import Any, Self
 import numpy as np
 
 from dkfem import display
-from dkfem.arrays import Array, Ints
+from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain
 from dkfem.errors import DkfemError, blaming, suggest
 from dkfem.limits import MAX_AGENTS
-from dkfem.model import file, sites, summary, values
-from dkfem.model.motion import Motion
-from dkfem.model.options import GalerkinOptions, Observe, build
-from dkfem.model.pair import PairPotential
-from dkfem.model.regions import region_weights
-from dkfem.model.rules import Reaction, Rule, conserved_sums, reaction, type_name
-from dkfem.model.species import Species, start_of
+from dkfem.model import building, names, parameters, summary, values
+from dkfem.model.fields import Field
+from dkfem.model.file import ModelFile
+from dkfem.model.inputs import copied, taken
+from dkfem.model.options import GalerkinOptions, Observe
+from dkfem.model.pair import PairForce, PairPotential
+from dkfem.model.parameters import Parameter
+from dkfem.model.parts import Parts
+from dkfem.model.rules import Reaction, Rule
+from dkfem.model.species import Species
 from dkfem.model.starts import Start
 from dkfem.model.time import Time
 from dkfem.model.values import SettingError, naming
-from dkfem.text import files_read, read_text
+
+
+def _as_given(name: str) -> Any:
+    """A property that gives an argument back."""
+    return property(lambda model: copied(model._parts.arguments[name]), doc=f"`{name}`, as given.")
 
 
 class Model:
     """Agents in a `domain` that move by dX = −∇V dt + σ dB and change type by `rules`.
 
-    `potential` is V. Like every field, it may be a number, an expression, a function f(x) or
-    f(x, t) with x of shape (dimension, points), nodal values, a UFL expression, a DOLFINx function
-    or a raster's path. `places` and `regions` name the sites and areas to report on. `observe`
-    and `galerkin` are dictionaries with the keys of those tables in the model file.
-    A model cannot be changed: `replace` makes a new one.
+    A *field* may be a number, an expression, a function f(x) or f(x, t) with x of shape
+    (dimension, points), nodal values, a UFL expression, a DOLFINx function, a raster's path, or a
+    dictionary as in the model file. Any number below may be an expression in the `parameters`.
+
+    Args:
+        sigma: σ, the strength of the random walk, for types that have none of their own.
+        potential: V, a field that may change in time.
+        species: a `Species` for each type's name.
+        rules: a list of `Rule`.
+        pair: a `PairPotential` between all agents.
+        time: a `Time`. `simulate` can also be told when to end, and with what step.
+        places, regions: the sites and the areas to report on, by name; for places, also a file.
+        observe, galerkin: dictionaries with the keys of those tables in the model file.
+        name: a title.
+        parameters: numbers by name, each perhaps as `{"value": 2, "prior": "uniform(1, 5)"}`.
+        fields: fields by name, for expressions to use.
+
+    A model cannot be changed, and keeps its own copy of arrays and files: `replace` makes a new
+    one. Each argument can be read back as an attribute.
     """
 
     domain: Domain
+    time: Time | None
+    name: str | None
     names: tuple[str, ...]
     sigmas: Array
+    parameters: Mapping[str, float]
+    places: Mapping[str, Array]
+
+    # For the methods and the results
     starts: tuple[Start, ...]
     reactions: tuple[Reaction, ...]
     conserved: Ints
-    pair: PairPotential | None
+    pair_force: PairForce | None
     changes_in_time: bool
-    time: Time | None
-    places: Mapping[str, Array]
-    regions: Mapping[str, Array]
-    observe: Observe
-    galerkin: GalerkinOptions
-    name: str | None
-    source: str | None = None
-    path: Path | None = None
-    inputs: frozenset[str] = frozenset()
-    """The files that it was made from."""
+    region_weights: Mapping[str, Array]
+    recording: Observe
+    scheme: GalerkinOptions
+    inputs: frozenset[str]
+    """The paths of the files that it was made from."""
 
-    _given: dict[str, Any]
-    _entries: dict[str, dict[str, Any]]
-    _motion: Motion
+    file: ModelFile | None = None
+    _replaced: frozenset[str] = frozenset()  # the arguments that are no longer the file's
+    _parts: Parts
+    _entries: list[building.Entries]
+    _potentials: list[tuple[str, Field]]
 
     def __init__(
         self,
         domain: Domain,
         *,
-        sigma: float | None = None,
+        sigma: float | str | None = None,
         potential: Any = 0,
         species: Mapping[str, Species],
         rules: Sequence[Rule] = (),
@@ -76,47 +99,172 @@ class Model:
         observe: Mapping[str, Any] | Observe | None = None,
         galerkin: Mapping[str, Any] | GalerkinOptions | None = None,
         name: str | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        fields: Mapping[str, Any] | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self"}
-        self._set(_given={}, _entries={})
-        self._update(given)
+        self._derive(Parts({key: taken(value, key) for key, value in given.items()}))
 
     @classmethod
     def from_file(
         cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
     ) -> Self:
         """Read a model file. `overrides` replaces values by dotted key, like "rules.0.rate"."""
-        with files_read() as inputs:
-            source = read_text(path := os.path.expanduser(path))
-            with blaming(path):
-                model = cls(**file.arguments(source, Path(path), overrides or {}))
-        model._set(source=source, path=Path(path), inputs=frozenset(inputs))
+        file = ModelFile.read(Path(os.path.expanduser(path)), overrides or {})
+        with blaming(file.path):
+            model = cls(**file.arguments(file.settings))
+        vars(model).update(file=file, inputs=model.inputs | {file.real_path})
         return model
 
     def replace(self, **changes: Any) -> Self:
-        """A model with other values for some arguments. What they do not affect is reused."""
-        for key in changes.keys() - self._given.keys():
-            raise DkfemError(f"A model has no argument '{key}'. {suggest(key, self._given)}")
-        model = object.__new__(type(self))
-        model._set(**vars(self) | {"_entries": dict(self._entries)})
-        model._update(changes)
+        """The model that these arguments and the other old ones make. It reuses what it can.
+
+        `parameters` changes the ones that it names, and keeps the rest.
+        """
+        arguments = self._parts.arguments
+        for key in changes.keys() - arguments.keys():
+            remedy = suggest(key, arguments)
+            if key in self.parameters:
+                remedy = f"Give it in parameters={{...}}, or to a sweep as 'parameters.{key}'."
+            raise DkfemError(f"A model has no argument '{key}'. {remedy}")
+        if "parameters" in changes:
+            changes["parameters"] = parameters.merged(
+                arguments["parameters"], changes["parameters"]
+            )
+        model = self._with(changes)
+        vars(model).update(file=self.file, _replaced=self._replaced | changes.keys())
+        for name in model.parameters.keys() - self.parameters.keys():
+            if not model._parts.is_used(names.named_parameter, name):
+                raise parameters.unknown(name, self.parameters)
         return model
+
+    def overridden(self, overrides: Mapping[str, Any]) -> Self:
+        """As `from_file` with these `overrides`, for a model that came from there, but quicker."""
+        assert self.file is not None and not self._replaced
+        file = self.file.overridden(overrides)
+        with blaming(file.path):
+            model = self._with(file.arguments(file.differing_from(self.file)))
+        vars(model).update(file=file)
+        return model
+
+    def _with(self, changes: Mapping[str, Any]) -> Self:
+        arguments = {key: taken(value, key) for key, value in changes.items()}
+        model = object.__new__(type(self))
+        model._derive(Parts({**self._parts.arguments, **arguments}, self._parts, changes))
+        vars(model).update(inputs=model.inputs | self.inputs)
+        return model
+
+    def _derive(self, parts: Parts) -> None:
+        """Ask for every part, the quick ones first, so that any mistake shows now."""
+        domain, types = parts(names.domain_of), parts(building.type_names)
+        parts(names.check_distinct)
+        named = {name: parts(names.value_of, name) for name in parts(names.parameter_table)}
+        entries: list[building.Entries] = [{"domain": domain.digest, "species": list(types)}]
+        entries.append({f"parameters.{name}": value for name, value in named.items()})
+
+        def described(part: Any, *keys: Any) -> Any:
+            value, own = parts(part, *keys)
+            entries.append(own)
+            return value
+
+        title, set_ = parts.argument("name"), vars(self).update
+        set_(domain=domain, names=types, parameters=MappingProxyType(named), _parts=parts)
+        set_(name=None if title is None else values.label("name", title))
+        set_(recording=described(building.recording), scheme=described(building.scheme))
+        set_(pair_force=described(building.pair_force), time=described(building.time))
+        set_(reactions=tuple(described(building.rule, k) for k in parts(building.given_rules)))
+        set_(conserved=parts(building.conserved))
+        described(building.shared_sigma)
+        set_(sigmas=frozen(np.array([described(building.sigma, name) for name in types])))
+        parts(building.potential, None)
+        owners = [parts(building.potential_owner, name) for name in types]
+        fields = {
+            each: described(building.checked_potential, each) for each in dict.fromkeys(owners)
+        }
+        set_(_potentials=[(building.potential_key(owner), fields[owner]) for owner in owners])
+        set_(changes_in_time=any(field.changes_in_time for field in fields.values()))
+        set_(places=described(building.places), region_weights=described(building.regions))
+        set_(starts=tuple(described(building.start, name) for name in types))
+        if self.population > MAX_AGENTS:
+            raise SettingError(
+                f"species: The counts add up to {self.population:g}. The most is {MAX_AGENTS:g}."
+            )
+        entries.append(names.checked_fields(parts))
+        set_(_entries=entries, inputs=parts.finish() | domain.inputs)
+
+    sigma = _as_given("sigma")
+    potential = _as_given("potential")
+    regions = _as_given("regions")
+    observe = _as_given("observe")
+    galerkin = _as_given("galerkin")
+    fields = _as_given("fields")
+
+    @property
+    def species(self) -> dict[str, Species]:
+        """The `Species` of each type, as given."""
+        return copied(self._parts(building.given_species))
+
+    @property
+    def rules(self) -> list[Rule]:
+        """The rules, as given."""
+        return copied([*self._parts(building.given_rules).values()])
+
+    @property
+    def pair(self) -> PairPotential | None:
+        """The pair potential, as given."""
+        return self._parts(building.given_pair)
+
+    @property
+    def given_time(self) -> Time | None:
+        """`time`, with its expressions."""
+        return self._parts(building.given_time)
+
+    @property
+    def given_parameters(self) -> Mapping[str, Parameter]:
+        """The parameters, with their expressions and priors."""
+        return MappingProxyType(self._parts(names.parameter_table))
+
+    @property
+    def population(self) -> int:
+        """The agents of all types at the start."""
+        return sum(start.count for start in self.starts)
 
     def potential_at(self, species: int, t: float) -> Array:
         """Nodal values of V for the type with this index in `names`."""
-        with blaming(self.path):
-            return self._motion.potential_at(species, t)
+        key, field = self._potentials[species]
+        with blaming(self.file.path if self.file else None), naming(key):
+            return field.at_nodes(t)
+
+    def field_at(self, name: str, t: float = 0.0) -> Array:
+        """Nodal values of one of the named `fields`."""
+        values.choice("The field", name, self._parts(names.field_table))
+        with naming(f"fields.{name}"):
+            return self._parts(names.named_field, name, False).at_nodes(t)  # type: ignore[union-attr]
 
     @property
     def description(self) -> dict[str, Any]:
         """All that affects results, as numbers, texts and digests under dotted keys."""
-        return {key: value for part in self._entries.values() for key, value in part.items()}
+        entries = (item for group in self._entries for item in group.items())
+        return {key: list(value) if isinstance(value, list) else value for key, value in entries}
+
+    def differences_from(self, other: "Model") -> dict[str, Any]:
+        """The entries of the description that are not the other's; None where there is none."""
+        shared = set(map(id, self._entries)) & set(map(id, other._entries))
+        mine, theirs = (_joined(model._entries, shared) for model in (self, other))
+        return {key: mine.get(key) for key in mine | theirs if mine.get(key) != theirs.get(key)}
+
+    @cached_property
+    def source(self) -> str | None:
+        """The text of a file that makes this very model, if it came from one and still can."""
+        replaced = {key: self._parts.arguments[key] for key in self._replaced}
+        return self.file.text_with(replaced) if self.file else None
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A model cannot be changed. Make a new one with model.replace(...).")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), **self._given), (), {"source": self.source, "path": self.path}
+        state = {"file": self.file, "_replaced": self._replaced, "inputs": self.inputs}
+        return _rebuilt, (type(self), self._parts.arguments), state
 
     def __repr__(self) -> str:
         title = f"Model {self.name!r}" if self.name else "Model"
@@ -126,139 +274,10 @@ class Model:
         title = f"Model {self.name or ''}"
         return display.as_html(title, summary.rows(self.domain, self.description))
 
-    def _set(self, **attributes: Any) -> None:
-        self.__dict__.update(attributes)
 
-    def _update(self, changes: dict[str, Any]) -> None:
-        """Work out each part again that depends on a changed argument, the quick ones first."""
-        self._set(_given=self._given | changes)
-        parts = {
-            self._set_domain: {"domain"},
-            self._set_names: {"species"},
-            self._set_options: {"species", "observe", "galerkin", "pair", "name"},
-            self._set_time: {"time"},
-            self._set_rules: {"domain", "species", "rules"},
-            self._set_motion: {"domain", "species", "sigma", "potential"},
-            self._check_motion: {"domain", "species", "sigma", "potential", "time"},
-            self._set_places: {"domain", "places"},
-            self._set_regions: {"domain", "regions"},
-            self._set_starts: {"domain", "species", "places"},
-        }
-        if "species" not in changes and any(
-            s._at_equilibrium for s in self._given["species"].values()
-        ):
-            parts[self._set_starts] |= {"sigma", "potential", *["time"] * self.changes_in_time}
-        with files_read() as inputs:
-            for part, arguments in parts.items():
-                if arguments & changes.keys():
-                    self._entries[part.__name__] = part()
-        self._set(inputs=self.inputs | inputs)
-
-    def _set_domain(self) -> dict[str, Any]:
-        domain = self._given["domain"]
-        if not isinstance(domain, Domain):
-            raise values.wrong("domain", domain, "a dkfem.Domain, like Domain.from_file(path)")
-        self._set(domain=domain)
-        return {"domain": domain.digest}
-
-    def _set_names(self) -> dict[str, Any]:
-        given = values.table("species", self._given["species"])
-        species = {
-            type_name(name): build(Species, f"species.{name}", each) for name, each in given.items()
-        }
-        if not species:
-            raise SettingError("species is empty. Add a type of agent, with a count.")
-        if len(species) < len(given):
-            raise SettingError("species has two types whose names look the same. Rename one.")
-        self._given["species"] = species
-        self._set(names=tuple(species))
-        return {"species": list(species)}
-
-    def _set_options(self) -> dict[str, Any]:
-        observe, galerkin, pair, name = map(
-            self._given.get, ("observe", "galerkin", "pair", "name")
-        )
-        self._set(
-            observe=build(Observe, "observe", {} if observe is None else observe),
-            galerkin=build(GalerkinOptions, "galerkin", {} if galerkin is None else galerkin),
-            name=None if name is None else values.label("name", name),
-            pair=None,
-        )
-        if self.observe.species is not None:
-            values.choice("observe.species", self.observe.species, self.names)
-        entries = _under("observe", asdict(self.observe)) | _under(
-            "galerkin", asdict(self.galerkin)
-        )
-        if pair is not None:
-            pair = build(PairPotential, "motion.pair", pair, ("potential", "cutoff"))
-            # No two agents are further apart than this, and u is tabulated up to the cut-off.
-            reach = 1.01 * float(np.linalg.norm(np.ptp(self.domain.points, axis=0)))
-            self._set(pair=PairPotential(pair.potential, reach) if pair.cutoff > reach else pair)
-            entries |= _under(
-                "motion.pair", {"potential": pair._description, "cutoff": pair.cutoff}
-            )
-        return entries
-
-    def _set_time(self) -> dict[str, Any]:
-        time = self._given["time"]
-        self._set(time=None if time is None else build(Time, "time", time, ("end", "step")))
-        return _under("time", asdict(self.time)) if self.time else {}
-
-    def _set_rules(self) -> dict[str, Any]:
-        rules = self._given["rules"]
-        if not isinstance(rules, list | tuple):
-            raise values.wrong("rules", rules, "a list; in a model file, put [[rules]] above each")
-        self._given["rules"] = tuple(rules)
-        reactions, entries = [], dict[str, Any]()
-        for k, source in enumerate(rules):
-            rule = build(Rule, f"rules.{k}", source, ("rule", "rate"))
-            with naming(f"rules.{k}"):
-                reactions.append(new := reaction(rule, self.names, self.domain))
-            rate: Any = new.rate
-            if new.rate_field is not None:
-                rate = f"up to {rate!r} [{values.digest(new.rate_field)}]"
-            entries |= _under(
-                f"rules.{k}", {"rule": rule.rule, "rate": rate, "radius": rule.radius}
-            )
-        self._set(reactions=tuple(reactions), conserved=conserved_sums(reactions, len(self.names)))
-        return entries
-
-    def _set_motion(self) -> dict[str, Any]:
-        given = self._given
-        motion = Motion(self.domain, given["sigma"], given["potential"], given["species"])
-        self._set(_motion=motion, sigmas=motion.sigmas, changes_in_time=motion.changes_in_time)
-        return {}
-
-    def _check_motion(self) -> dict[str, Any]:
-        return self._motion.checked_entries(self.time)
-
-    def _set_places(self) -> dict[str, Any]:
-        places = sites.places(self._given["places"], self.domain)
-        self._set(places=MappingProxyType(places))
-        return _under("places", {name: point.tolist() for name, point in places.items()})
-
-    def _set_regions(self) -> dict[str, Any]:
-        regions = region_weights(self._given["regions"], self.domain)
-        self._set(regions=MappingProxyType(regions))
-        return _under("regions", {name: values.digest(each) for name, each in regions.items()})
-
-    def _set_starts(self) -> dict[str, Any]:
-        starts, entries = [], dict[str, Any]()
-        for index, (name, species) in enumerate(self._given["species"].items()):
-            settled = partial(self._motion.equilibrium, index, self.time.start if self.time else 0)
-            with naming(f"species.{name}"):
-                start, described = start_of(
-                    name, species, self.names, self.domain, self.places, settled
-                )
-            starts.append(start)
-            entries |= _under(f"species.{name}", {"count": start.count, **described})
-        if (total := sum(start.count for start in starts)) > MAX_AGENTS:
-            raise SettingError(
-                f"species: The counts add up to {total:g}. The most is {MAX_AGENTS:g}."
-            )
-        self._set(starts=tuple(starts))
-        return entries
+def _rebuilt(kind: type[Model], arguments: Mapping[str, Any]) -> Model:
+    return kind(**arguments)
 
 
-def _under(key: str, entries: Mapping[str, Any]) -> dict[str, Any]:
-    return {f"{key}.{name}": value for name, value in entries.items() if value is not None}
+def _joined(groups: list[building.Entries], left_out: Collection[int]) -> building.Entries:
+    return {k: v for group in groups if id(group) not in left_out for k, v in group.items()}

@@ -1,10 +1,11 @@
 """Settings for what is measured, and for the paper's scheme."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 from dkfem.model import values
-from dkfem.model.values import SettingError, settle
+from dkfem.model.scope import Scope
+from dkfem.model.values import SettingError, or_expression, settle
 
 
 def _share(key: str, value: Any) -> float:
@@ -27,15 +28,21 @@ class Observe:
     positions: bool = False
 
     def __post_init__(self) -> None:
-        settle(self, _share, "arrival_share", "share")
-        settle(self, values.positive, "cluster_radius", optional=True)
-        settle(self, _count, "cluster_agents", optional=True)
+        settle(self, or_expression(_share), "arrival_share", "share")
+        settle(self, or_expression(values.positive), "cluster_radius", optional=True)
+        settle(self, or_expression(_count), "cluster_agents", optional=True)
         settle(self, values.label, "species", optional=True)
         settle(self, values.flag, "positions")
         if (self.cluster_radius is None) != (self.cluster_agents is None):
             raise SettingError(
                 "cluster_radius and cluster_agents go together. Give both or neither."
             )
+
+    def evaluated(self, scope: Scope) -> Self:
+        """With numbers for its expressions."""
+        agents = scope.number("cluster_agents", self.cluster_agents, whole=True)
+        counted = replace(self, cluster_agents=agents)
+        return scope.settings(counted, "arrival_share", "share", "cluster_radius")
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """Attraction and repulsion between agents."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,31 +11,65 @@ from numpy.typing import ArrayLike
 from dkfem.arrays import Array
 from dkfem.errors import DkfemError
 from dkfem.model import values
-from dkfem.model.expressions import Expression
+from dkfem.model.expressions import Expression, words_in
 from dkfem.model.fields import call_user
+from dkfem.model.scope import Scope
 
 
 @dataclass(frozen=True)
 class PairPotential:
     """Each agent drifts by −∇u(r) for every other agent at a distance r below `cutoff`.
 
-    `potential` is u: an expression in `r`, or a function of an array of distances.
+    `potential` is u: an expression in `r` and the model's parameters, or a function of an array of
+    distances.
     """
 
     potential: str | Callable[[Array], ArrayLike]
-    cutoff: float
+    cutoff: float | str
 
     def __post_init__(self) -> None:
-        values.settle(self, values.positive, "cutoff")
+        values.settle(self, values.or_expression(values.positive), "cutoff")
         if not (isinstance(self.potential, str) or callable(self.potential)):
             raise values.wrong("potential", self.potential, 'an expression in r, like "exp(-r)"')
+        function: Any = self.potential
+        if isinstance(function, str):
+            with values.naming("potential"):
+                function = Expression(function, ["r", *words_in(function)])
+        # With parameters in it, only a model can check it.
+        if not isinstance(self.cutoff, str) and not (
+            isinstance(function, Expression) and function.names - {"r"}
+        ):
+            PairForce(function, self.cutoff)
+
+
+class PairForce:
+    """The energy of two agents. `cutoff` is the one `asked` for, or the `reach` if that is less."""
+
+    def __init__(self, function: Any, asked: float, reach: float = math.inf) -> None:
+        self._function, self.asked, self.cutoff = function, asked, min(asked, reach)
+        distances = np.linspace(0, asked, 1025)[1:]
         with values.naming("potential"):
-            bad = ~np.isfinite(self._unshifted(self._distances))
-            if bad.any():
+            samples = self._unshifted(distances)
+            for distance in distances[~np.isfinite(samples)]:
                 raise DkfemError(
-                    f"It is NaN or infinite at r = {self._distances[bad][0]:g}. "
+                    f"It is NaN or infinite at r = {distance:g}. "
                     "Make it finite for every r above 0, up to the cutoff."
                 )
+        self._at_cutoff = float(self._unshifted(np.array([self.cutoff]))[0])
+        self.description = (
+            function.text if isinstance(function, Expression) else values.digest(samples)
+        )
+
+    @classmethod
+    def of(cls, pair: PairPotential, scope: Scope) -> Self:
+        """The force of a pair potential on a domain."""
+        function: Any = pair.potential
+        if isinstance(function, str):
+            with values.naming("potential"):
+                function = scope.parse(function, own=["r"])
+        # No two agents are further apart than this, and u is tabulated up to the cut-off.
+        reach = 1.01 * float(np.linalg.norm(np.ptp(scope.domain.points, axis=0)))
+        return cls(function, values.positive("cutoff", scope.number("cutoff", pair.cutoff)), reach)
 
     def energy(self, r: ArrayLike) -> Array:
         """u(r) − u(cutoff) inside the cut-off, and 0 beyond it."""
@@ -43,26 +77,8 @@ class PairPotential:
         shifted = self._unshifted(distance.ravel()).reshape(distance.shape) - self._at_cutoff
         return np.where(distance < self.cutoff, shifted, 0.0)
 
-    @property
-    def _distances(self) -> Array:
-        return np.linspace(0, self.cutoff, 1025)[1:]
-
-    @property
-    def _description(self) -> Any:
-        if isinstance(self.potential, str):
-            return self.potential
-        return values.digest(self._unshifted(self._distances))
-
-    @cached_property
-    def _at_cutoff(self) -> float:
-        return float(self._unshifted(np.array([self.cutoff]))[0])
-
-    @cached_property
-    def _expression(self) -> Expression:
-        return Expression(str(self.potential), ["r"])
-
     def _unshifted(self, r: Array) -> Array:
-        if isinstance(self.potential, str):
-            return self._expression({"r": r}, len(r))
+        if isinstance(self._function, Expression):
+            return self._function({"r": r}, len(r))
         usage = "It is called with an array of distances, and must give one value for each."
-        return call_user(self.potential, [r], len(r), usage)
+        return call_user(self._function, [r], len(r), usage)

@@ -6,38 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkfem.arrays import Array, Ints
-from dkfem.domain import Domain
 from dkfem.model.expressions import Expression
-from dkfem.model.fields import Formula, Nodal
-from dkfem.model.values import digest
-
-
-def _by_region(domain: Domain, means: Array, cells: Ints, barycentric: Array) -> Array:
-    """Interpolating the means would move part of each region's total to its neighbours."""
-    return means[domain.cells[cells]][:, barycentric.argmax(axis=1)]
+from dkfem.model.fields import Nodal
 
 
 class RegionMeans(Nodal):
     """One value throughout each node's region."""
 
     def in_cells(self, cells: Ints, barycentric: Array) -> Array:
-        return _by_region(self.domain, self._still, cells, barycentric)
-
-
-class MeansFormula(Formula):
-    """An expression in which some names stand for means over the nodes' regions."""
-
-    def __init__(self, domain: Domain, expression: Expression, means: dict[str, Array]) -> None:
-        super().__init__(domain, expression.text, np.zeros(len(domain.points)))
-        self._data.pop("value", None)
-        self._expression, self._means = expression, means
-        self._data |= means
-        self.description = f"{expression.text} [{digest(*self._data.values())}]"
-
-    def _variable_in_cells(self, name: str, cells: Ints, barycentric: Array) -> Array:
-        if name in self._means:
-            return _by_region(self.domain, self._means[name], cells, barycentric)
-        return super()._variable_in_cells(name, cells, barycentric)
+        # Interpolating the means would move part of each region's total to its neighbours.
+        return self.unchecked()[self.domain.cells[cells]][:, barycentric.argmax(axis=1)]
 
 
 class _Term(NamedTuple):

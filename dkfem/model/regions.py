@@ -8,40 +8,38 @@ from typing import Any
 import numpy as np
 
 from dkfem.arrays import Array, frozen
-from dkfem.domain import Domain
 from dkfem.domain.geo import is_outline
 from dkfem.errors import DkfemError, blaming
 from dkfem.model import subcells, values
 from dkfem.model.field_sources import as_field
 from dkfem.model.fields import Field, Function, Nodal
+from dkfem.model.scope import Scope
 from dkfem.model.sites import usual_axes
 
 _BUDGET = 1 << 19
 _MOST_PIECES = 256
 
 
-def region_weights(source: Any, domain: Domain) -> dict[str, Array]:
-    """Nodal weights in [0, 1] for each region of a table."""
-    regions = {}
-    for key, region in values.table("regions", {} if source is None else source).items():
-        name = values.label("regions", key)
-        field = _field(f"regions.{name}", region, domain)
-        with values.naming(f"regions.{name}"):
-            weights = field.at_nodes() if isinstance(field, Nodal) else _averages(field)
-            if not 0 <= weights.min() <= weights.max() <= 1:
-                raise DkfemError(
-                    f"Its values run from {weights.min():g} to {weights.max():g}. "
-                    'Give a condition, like "x < 100", or weights from 0 to 1.'
-                )
-            if not weights.any():
-                raise DkfemError("No part of the domain is in it. Check its coordinates and units.")
-        regions[name] = frozen(weights)
-    return regions
+def region_weights(name: str, source: Any, scope: Scope) -> Array:
+    """Nodal weights in [0, 1]."""
+    field = _field(key := f"regions.{name}", source, scope)
+    with values.naming(key):
+        weights = field.at_nodes() if isinstance(field, Nodal) else _averages(field)
+        if not -1e-12 <= weights.min() <= weights.max() <= 1 + 1e-12:
+            raise DkfemError(
+                f"Its values run from {weights.min():g} to {weights.max():g}. "
+                'Give a condition, like "x < 100", or weights from 0 to 1.'
+            )
+        if not weights.any():
+            raise DkfemError("No part of the domain is in it. Check its coordinates and units.")
+    return frozen(weights.clip(0, 1))
 
 
-def _field(key: str, region: Any, domain: Domain) -> Field:
+def _field(key: str, region: Any, scope: Scope) -> Field:
+    domain = scope.domain
     options: dict[str, Any] = {}
-    if isinstance(region, Mapping) and {"file", "layer", "crs"} & {str(k).lower() for k in region}:
+    keys = {str(name).lower() for name in region} if isinstance(region, Mapping) else set()
+    if keys & {"file", "layer", "crs"} and "distance" not in keys:
         options = values.table(key, region, ("file", "layer", "crs"), required=("file",))
         region = options.pop("file")
         if "layer" in options:
@@ -49,7 +47,7 @@ def _field(key: str, region: Any, domain: Domain) -> Field:
     elif not hasattr(region, "__geo_interface__") and not (
         isinstance(region, str | os.PathLike) and is_outline(os.fspath(region))
     ):
-        return as_field(key, region, domain)
+        return as_field(key, region, scope)
     from dkfem.domain.geo.overlay import indicator
 
     path = Path(os.path.expanduser(region)) if isinstance(region, str | os.PathLike) else None

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -10,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from dkfem.arrays import Array, Ints, frozen
-from dkfem.domain import Domain
 from dkfem.errors import DkfemError, show_point, suggest
 from dkfem.model import values
 from dkfem.model.field_sources import as_field
+from dkfem.model.scope import Scope
 from dkfem.model.values import SettingError, naming, show
 
 NONE = -1
@@ -37,7 +38,7 @@ class Rule:
 
     rule: str
     rate: Any
-    radius: float | None = None
+    radius: Any = None
 
     def __post_init__(self) -> None:
         values.settle(self, values.label, "rule")
@@ -45,7 +46,7 @@ class Rule:
             meets = len(_parse(self.rule)[0]) > 1
         if values.is_number(self.rate):
             values.number("rate", self.rate, 0)
-        values.settle(self, values.positive, "radius", optional=True)
+        values.settle(self, values.or_expression(values.positive), "radius", optional=True)
         if meets and self.radius is None:
             raise SettingError(
                 f"radius is missing. Agents must meet for {show(self.rule)}: "
@@ -79,6 +80,23 @@ class Reaction:
     @property
     def changes_partner(self) -> bool:
         return bool(self.triggers) and self.partner_becomes != self.triggers[0]
+
+    def local_rate(self, nodes: Any = slice(None)) -> Array | float:
+        """γ at some nodes, or one number if it is the same at all."""
+        return self.rate if self.rate_field is None else self.rate * self.rate_field[nodes]
+
+    def source_rate(self, measure: Array, nodes: Any = slice(None)) -> Array:
+        """For a rule without an actor, the events in unit time on this `measure` at each node."""
+        return self.local_rate(nodes) * measure
+
+    def actor_rate(self, local: Any, ways: Callable[[int, int], Any], out: Any = None) -> Any:
+        """The rate law: Λ for one actor is the `local` rate times the ways to pick its triggers.
+
+        `ways(type, k)` counts the ordered k-tuples of other agents of a type within the radius.
+        """
+        for trigger, times in Counter(self.triggers).items():
+            local = np.multiply(local, ways(trigger, times), out=out)
+        return local
 
     def change(self, types: int) -> Ints:
         """What one event adds to the count of each of the `types`."""
@@ -145,13 +163,15 @@ def _fates(reactants: list[int], products: list[int]) -> tuple[list[int], list[i
     return fates, left
 
 
-def _rate(source: Any, domain: Domain) -> tuple[float, Array | None]:
+def _rate(source: Any, scope: Scope) -> tuple[float, Array | None]:
     """The largest rate, and the rate at each node relative to it."""
     if values.is_number(source):
         return float(source), None
-    field = as_field("rate", source, domain)
+    field, domain = as_field("rate", source, scope), scope.domain
+    if field.constant is not None and 0 <= field.constant < values.LARGEST:
+        return field.constant, None
     with naming("rate"):
-        nodal = field.at_nodes()
+        nodal = values.non_negative(field.at_nodes())
     low, high = float(nodal.min()), float(nodal.max())
     if low < 0:
         raise SettingError(
@@ -161,7 +181,7 @@ def _rate(source: Any, domain: Domain) -> tuple[float, Array | None]:
     return high, None if low == high else frozen(nodal / high)
 
 
-def reaction(rule: Rule, names: Sequence[str], domain: Domain) -> Reaction:
+def reaction(rule: Rule, names: Sequence[str], scope: Scope) -> Reaction:
     """The rule for a model with these types."""
     sides = _parse(rule.rule)
     for name in (*sides[0], *sides[1]):
@@ -179,7 +199,7 @@ def reaction(rule: Rule, names: Sequence[str], domain: Domain) -> Reaction:
         )
     if fates[:1] == reactants[:1] and fates[1:2] != reactants[1:2]:
         reactants[:2], fates[:2] = reactants[1::-1], fates[1::-1]
-    rate, rate_field = _rate(rule.rate, domain)
+    rate, rate_field = _rate(rule.rate, scope)
     return Reaction(
         text=rule.rule,
         actor=reactants[0] if reactants else NONE,
@@ -189,14 +209,14 @@ def reaction(rule: Rule, names: Sequence[str], domain: Domain) -> Reaction:
         born=tuple(born),
         rate=rate,
         rate_field=rate_field,
-        radius=rule.radius or 0.0,
+        radius=scope.settings(rule, "radius").radius or 0.0,
     )
 
 
-def conserved_sums(reactions: Sequence[Reaction], types: int) -> Ints:
-    """A basis (sum, type) of the weighted totals that no reaction changes, in whole numbers."""
+def conserved_sums(changes: Sequence[Sequence[int]], types: int) -> Ints:
+    """A basis (sum, type) of the weighted totals that these changes keep, in whole numbers."""
     basis = [[Fraction(i == j) for j in range(types)] for i in range(types)]
-    for change in (each.change(types).tolist() for each in reactions if each.rate > 0):
+    for change in changes:
         gains = [sum(w * c for w, c in zip(row, change, strict=True)) for row in basis]
         # Eliminating with the sign that is in the minority keeps more of the weights positive.
         signs = [k for k, g in enumerate(gains) if g > 0], [k for k, g in enumerate(gains) if g < 0]

@@ -1,17 +1,21 @@
 """Where the agents of one type begin."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Self
 
 import numpy as np
 
 from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain
 from dkfem.errors import DkfemError, show_point
+from dkfem.jit import kernel
 from dkfem.model import subcells
 from dkfem.model.fields import Field, not_finite
-from dkfem.model.values import LARGEST
+from dkfem.model.values import LARGEST, non_negative
 
 
 class Start(ABC):
@@ -20,7 +24,7 @@ class Start(ABC):
     `shares` is the probability of each node's region, and `loads` is ∫ρφᵢ; both sum to 1.
     """
 
-    count: int
+    count = 0
     shares: Array
     loads: Array
     fixed = False
@@ -28,6 +32,12 @@ class Start(ABC):
     @abstractmethod
     def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:
         """The agents' positions, and the cells that hold them."""
+
+    def with_count(self, count: int) -> Self:
+        """So many agents, placed in the same way."""
+        other = copy.copy(self)
+        other.count = count
+        return other
 
     def _normalise(self, shares: Array, loads: Array) -> None:
         self.shares, self.loads = frozen(shares / shares.sum()), frozen(loads / loads.sum())
@@ -54,8 +64,8 @@ def _draw(cumulative: Array, count: int, rng: np.random.Generator) -> Ints:
 class Uniform(Start):
     """The same density everywhere."""
 
-    def __init__(self, domain: Domain, count: int) -> None:
-        self._domain, self.count = domain, count
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
         self._normalise(domain.node_measure, domain.node_measure)
 
     @cached_property
@@ -79,20 +89,23 @@ class Positions(Start):
         self._bin(domain, self._cells, barycentric, copies / copies.max())
 
     def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:
-        return self._points.repeat(self._copies, axis=0), self._cells.repeat(self._copies)
+        copies = self._copies if len(self._copies) > 1 else self.count
+        return self._points.repeat(copies, axis=0), self._cells.repeat(copies)
+
+
+@cache
+def _even_normals() -> Array:
+    """Box and Muller's transform of an evenly spread (Kronecker) sequence, in four columns."""
+    u = (np.arange(1, (1 << 17) + 1)[:, None] * np.sqrt([2, 3, 5, 7])) % 1
+    return (np.sqrt(-2 * np.log(u[:, :2])) * np.exp(2j * np.pi * u[:, 2:])).view(float)
 
 
 class Cluster(Start):
     """A normal distribution cut off at the boundary, for a spread that the cells do not resolve."""
 
-    _POINTS = 1 << 17
-
-    def __init__(self, domain: Domain, count: int, centre: Array, spread: float) -> None:
-        self._domain, self.count, self._centre, self._spread = domain, count, centre, spread
-        # Box and Muller's transform of an evenly spread (Kronecker) sequence.
-        u = (np.arange(1, self._POINTS + 1)[:, None] * np.sqrt([2, 3, 5, 7])) % 1
-        normals = np.sqrt(-2 * np.log(u[:, :2])) * np.exp(2j * np.pi * u[:, 2:])
-        offsets = normals.view(float)[:, : domain.dimension]
+    def __init__(self, domain: Domain, centre: Array, spread: float) -> None:
+        self._domain, self._centre, self._spread = domain, centre, spread
+        offsets = _even_normals()[:, : domain.dimension]
         cells, barycentric = domain.locate(centre + spread * offsets)
         inside = cells >= 0
         self._yield = inside.mean()
@@ -112,6 +125,18 @@ class Cluster(Start):
             part = slice(done, done + len(kept))
             positions[part], cells[part], done = points[kept], found[kept], part.stop
         return positions, cells
+
+
+@kernel
+def _ranges(rows: Array) -> Array:
+    """`np.ptp` of each row, which NumPy is slow at when rows are short."""
+    ranges = np.empty(len(rows))
+    for i in range(len(rows)):
+        low = high = rows[i, 0]
+        for k in range(1, rows.shape[1]):
+            low, high = min(low, rows[i, k]), max(high, rows[i, k])
+        ranges[i] = high - low
+    return ranges
 
 
 @dataclass(frozen=True)
@@ -136,8 +161,9 @@ class Density(Start):
     _TOLERANCE = 1e-4  # of all agents, misplaced within one cell
     _SPIKE = 0.05  # of all agents, in one piece
 
-    def __init__(self, domain: Domain, count: int, field: Field) -> None:
-        self._domain, self.count, self._field = domain, count, field
+    def __init__(self, field: Field) -> None:
+        self._domain, self._field = field.domain, field
+        domain = field.domain
         cells = np.arange(len(domain.cells), dtype=np.int32)
         first = min(self._BUDGET / len(cells), self._FIRST_PIECES)
         for pieces in first, min(self._SEARCH_BUDGET / len(cells), self._MOST_PIECES):
@@ -176,10 +202,11 @@ class Density(Start):
         finer = subcells.pattern(domain.dimension, min(self._BUDGET / len(cells), most))
         return _Layer(cells.astype(np.int32), finer)
 
-    def _masses(self, cells: Ints, pattern: subcells.Pattern) -> Array:
-        """The unnormalised mass of each piece, as (cell, piece)."""
-        density = self._field.in_cells(cells, pattern.centres)
-        if not 0 <= density.min() <= density.max() < LARGEST:
+    def _checked(self, density: Array, cells: Ints, pattern: subcells.Pattern) -> Array:
+        """The density by (cell, piece), if it is finite and not negative."""
+        if 0 <= density.min() <= density.max() < LARGEST:
+            return density
+        if not 0 <= (density := non_negative(density)).min() <= density.max() < LARGEST:
             points = np.concatenate(
                 pattern.centres @ self._domain.points[self._domain.cells[cells]]
             )
@@ -189,29 +216,28 @@ class Density(Start):
                 f"It is negative ({density.min():g}) at {show_point(points[density.argmin()])}. "
                 "Make it 0 or more everywhere, for example with max(0, ...)."
             )
-        return density * (self._domain.cell_measure[cells, None] / len(pattern.centres))
+        return density
 
-    def _integrate(self, layer: _Layer) -> tuple[Array, Array, Array]:
+    def _masses(self, layer: _Layer) -> Iterator[Array]:
+        """The unnormalised mass of each piece, as (cell, piece), for some cells at a time."""
+        pattern = layer.pattern
+        for cells in pattern.chunks(layer.cells):
+            density = self._checked(self._field.in_cells(cells, pattern.centres), cells, pattern)
+            yield density * (self._domain.cell_measure[cells, None] / len(pattern.centres))
+
+    def _integrate(self, layer: _Layer) -> tuple[Array, ...]:
         """Shares and loads as (cell, corner), and by how much each cell's mass is in doubt."""
         centres = layer.pattern.centres
         regions = np.eye(centres.shape[1])[layer.pattern.owner]
-        shares, loads = np.empty((2, len(layer.cells), centres.shape[1]))
-        variation = np.empty(len(layer.cells))
-        part = slice(0, 0)
-        for cells in layer.pattern.chunks(layer.cells):
-            part = slice(part.stop, part.stop + len(cells))
-            masses = self._masses(cells, layer.pattern)
-            shares[part], loads[part] = masses @ regions, masses @ centres
-            variation[part] = np.ptp(np.asfortranarray(masses), axis=1) * len(centres)
-        return shares, loads, variation
+        sums = [
+            (masses @ regions, masses @ centres, _ranges(masses) * len(centres))
+            for masses in map(np.ascontiguousarray, self._masses(layer))
+        ]
+        return tuple(map(np.concatenate, zip(*sums, strict=True)))
 
     @cached_property
     def _cumulative(self) -> Array:
-        masses = [
-            self._masses(cells, layer.pattern).ravel()
-            for layer in self._layers
-            for cells in layer.pattern.chunks(layer.cells)
-        ]
+        masses = [each.ravel() for layer in self._layers for each in self._masses(layer)]
         return np.concatenate(masses).cumsum()
 
     def sample(self, rng: np.random.Generator) -> tuple[Array, Ints]:

@@ -19,7 +19,7 @@ def _value(value: Any) -> str:
 
 
 def rows(domain: Domain, description: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """One row for the domain, the motion, each type, each rule, the time, places and regions."""
+    """One row for each table of a model file, and for each type and each rule."""
     unit = f" {domain.unit}" if domain.unit else ""
     mesh = f"{domain.dimension}D, {len(domain.points):,} nodes, size {domain.size:.3g}{unit}"
     groups: dict[str, list[str]] = {"domain": [mesh], "motion": []}
@@ -28,11 +28,21 @@ def rows(domain: Domain, description: Mapping[str, Any]) -> list[tuple[str, str]
         section, _, rest = key.partition(".")
         if section in ("places", "regions"):
             groups.setdefault(section, []).append(rest)
-        elif rest and section in ("motion", "species", "rules", "time"):
+        elif rest and section in ("parameters", "fields", "motion", "species", "rules", "time"):
             group, _, name = key.rpartition(".")
             entry = _value(value) if name == "rule" else f"{name} {_value(value)}"
             groups.setdefault(group, []).append(entry)
-    order = ("domain", "motion", "species", "rules", "time", "places", "regions")
+    order = (
+        "domain",
+        "parameters",
+        "fields",
+        "motion",
+        "species",
+        "rules",
+        "time",
+        "places",
+        "regions",
+    )
     return [
         (group, ", ".join(entries[:8]) + (f" and {len(entries) - 8} more" * (len(entries) > 8)))
         for group, entries in sorted(groups.items(), key=lambda g: order.index(g[0].split(".")[0]))

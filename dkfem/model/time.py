@@ -18,7 +18,8 @@ _DEFAULT_INTERVALS = 20
 class Time:
     """From `start` to `end` in steps of `step`, with a snapshot of the fields each `save_every`.
 
-    `unit` is a label for pictures and tables, such as "yr".
+    `unit` is a label for pictures and tables, such as "yr". The numbers may be expressions in
+    the model's parameters.
     """
 
     end: float
@@ -28,10 +29,13 @@ class Time:
     unit: str | None = None
 
     def __post_init__(self) -> None:
-        values.settle(self, values.number, "end", "start")
-        values.settle(self, values.positive, "step")
-        values.settle(self, values.positive, "save_every", optional=True)
+        positive = values.or_expression(values.positive)
+        values.settle(self, values.or_expression(values.number), "end", "start")
+        values.settle(self, positive, "step")
+        values.settle(self, positive, "save_every", optional=True)
         values.settle(self, values.label, "unit", optional=True)
+        if any(isinstance(value, str) for value in (self.end, self.start, self.step)):
+            return
         span = self.end - self.start
         if not span > 0:
             wanted = f"later than start ({self.start:g}); years BC are negative numbers"

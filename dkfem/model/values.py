@@ -30,11 +30,17 @@ class SettingError(DkfemError):
     """An error whose message opens with the dotted key of the setting at fault."""
 
 
+class ElsewhereError(DkfemError):
+    """An error in a named field or a parameter, whose message needs no key of what used it."""
+
+
 @contextmanager
 def naming(key: str) -> Iterator[None]:
     """Put `key` in front of any error raised inside."""
     try:
         yield
+    except ElsewhereError:
+        raise
     except SettingError as error:
         raise SettingError(f"{key}.{error}") from error.__cause__
     except DkfemError as error:
@@ -151,6 +157,18 @@ def digest(*arrays: Array) -> str:
     for array in arrays:
         state.update(np.ascontiguousarray(array, dtype=float).tobytes())
     return f"sha256:{state.hexdigest()[:16]}"
+
+
+def or_expression(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    """A check that lets text pass. A model works that out from its parameters, and checks again."""
+    return lambda key, value: value if isinstance(value, str) else check(key, value)
+
+
+def non_negative(array: Array) -> Array:
+    """The values, with 0 for those that only rounding has put below it, as in 0.3 − 0.1·3."""
+    if not array.min() < 0:
+        return array
+    return np.where(array > -1e-12 * np.abs(array).max(), np.maximum(array, 0.0), array)
 
 
 def settle(

@@ -91,6 +91,7 @@ def read_result(path: PathLike) -> "xr.Dataset":
             f"'{path}' has format version {version}, and this dkfem reads up to version "
             f"{FORMAT_VERSION}. Upgrade dkfem."
         )
-    if not numbered or any(name not in dataset for name in _REQUIRED):
+    required = ("totals",) if "varied" in dataset.attrs else _REQUIRED  # a sweep may lack fields
+    if not numbered or any(name not in dataset for name in required):
         raise DkfemError(f"'{path}' is not the result of a dkfem run. {remedy}")
     return dataset

@@ -13,8 +13,10 @@ from dkfem.domain import Domain
 from dkfem.errors import DkfemError
 from dkfem.model import sites
 from dkfem.model.regions import region_weights
+from dkfem.model.scope import Scope
 from dkfem.results.arrival import histogram_quantile
 from dkfem.results.selection import checked_share, index_of, indices_of, names
+from dkfem.results.shares import has_share
 
 _MOMENTS = ("reached", "mean", "std", "min", "max")
 
@@ -33,7 +35,7 @@ def totals(dataset: xr.Dataset, region: str | None) -> xr.DataArray:
 
 def mean_totals(dataset: xr.Dataset, domain: Domain, region: Any) -> xr.DataArray:
     """Mean agents by (snapshot, species), in a region given as a model's would be."""
-    (weights,) = region_weights({"given": region}, domain).values()
+    weights = region_weights("given", region, Scope(domain))
     density = dataset["density_mean"]
     agents = density.values @ (weights * dataset["node_measure"].values)
     coordinates = {name: density[name] for name in ("snapshot", "species")}
@@ -42,9 +44,7 @@ def mean_totals(dataset: xr.Dataset, domain: Domain, region: Any) -> xr.DataArra
 
 def time_to_share(agents: xr.DataArray, species: int, share: float) -> xr.DataArray:
     """Each run's first time with at least `share` of the `agents` in `species`, or NaN."""
-    share, counts = checked_share("share", share), agents.values
-    mine = counts[..., species]
-    enough = (mine >= share * (1 - 1e-15) * counts.sum(axis=-1)) & (mine > 0)
+    enough = has_share(agents.values, checked_share("share", share))[..., species]
     times = np.where(enough.any(axis=1), agents["time"].values[enough.argmax(axis=1)], np.nan)
     return xr.DataArray(times, {"run": agents["run"]}, "run", name="time_to_share")
 

@@ -1,21 +1,18 @@
 """Follow one batch of runs on one rank, step by step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.jit import inline, kernel
-from dkfem.model import Model, Time
+from dkfem.model import Model
+from dkfem.results.layout import Layout
+from dkfem.results.shares import SLACK
 
 NEVER = np.iinfo(np.int32).max
 """The step of an arrival that has not happened."""
-
-
-def time_of(model: Model) -> Time:
-    """The time span of a model that is being simulated."""
-    assert model.time is not None
-    return model.time
 
 
 @inline
@@ -77,8 +74,7 @@ def _track_densities(
 
 @inline
 def _share_of_all(counts: Array, share: float, out: Floats) -> None:
-    # Shaved by a few roundings, so that 3 agents of 30 are a share of 0.1.
-    share *= 1 - 1e-15
+    share *= SLACK
     for i in range(out.size):
         out[i] = share * counts[0, i]
     for s in range(1, counts.shape[0]):
@@ -106,23 +102,29 @@ class Recorder:
     the starting population, and at least `observe.arrival_share` of the node's agents.
     """
 
-    def __init__(self, model: Model, nodes: Ints, runs: Sequence[int]) -> None:
-        time, domain = time_of(model), model.domain
+    positions: Callable[[int], tuple[Floats, Ints]] | None = None
+    """If set, it gives the coordinates and types of a run's agents, to be kept for the first."""
+
+    def __init__(
+        self, model: Model, nodes: Ints, runs: Sequence[int], layout: Layout | None = None
+    ) -> None:
+        self._layout = layout = layout or Layout.of(model)
+        time, domain = layout.time, layout.domain
         self._nodes = np.asarray(nodes, np.int64)
-        self._runs = np.asarray(runs, np.int64)
-        self._slots = {int(index): slot for slot, index in enumerate(time.snapshots)}
-        self._share = float(model.observe.arrival_share)
-        population = max(1, sum(start.count for start in model.starts))
+        self.runs = np.asarray(runs, np.int64)
+        self._slots = {int(index): slot for slot, index in enumerate(layout.snapshots)}
+        self._share = float(model.recording.arrival_share)
+        population = max(1, model.population)
         self._least = np.minimum(1, population * domain.node_measure[nodes] / (2 * domain.measure))
 
-        weights = np.array([w[nodes] for w in model.regions.values()], float)
-        weights = weights.reshape(len(model.regions), len(nodes))
+        weights = np.array([w[nodes] for w in model.region_weights.values()], float)
+        weights = weights.reshape(len(model.region_weights), len(nodes))
         region, node = np.nonzero(weights)
         starts = np.searchsorted(region, np.arange(len(weights) + 1))
         self._region_matrix = starts, node.astype(np.uint32), weights[region, node]
 
         # Time comes first, so that each step writes one block and the future takes no memory.
-        batch, types = len(self._runs), len(model.names)
+        batch, types = len(self.runs), len(model.names)
         self._recorded = 0
         self._totals: Array = np.zeros((time.steps + 1, batch, types))
         self._regions = np.zeros((time.steps + 1, batch, len(weights), types))
@@ -131,11 +133,36 @@ class Recorder:
         self._positions = [np.empty((0, domain.dimension + 2))]
 
     @staticmethod
-    def bytes_per_run(model: Model) -> int:
+    def bytes_per_run(layout: Layout) -> int:
         """The memory that each run of a batch takes, summed over the ranks that share it."""
-        time = time_of(model)
-        fields = len(model.domain.points) * (8 * len(time.snapshots) + 4)
-        return len(model.names) * (fields + 8 * (time.steps + 1) * (1 + len(model.regions)))
+        fields = len(layout.domain.points) * (8 * len(layout.snapshots) + 4)
+        series = 8 * (layout.time.steps + 1) * (1 + len(layout.regions))
+        return len(layout.names) * (fields + series)
+
+    @property
+    def index(self) -> int:
+        """The steps that have been taken."""
+        return self._recorded - 1
+
+    @property
+    def time(self) -> float:
+        """The time that has been reached."""
+        return float(self._layout.time.times[self.index])
+
+    @property
+    def totals(self) -> Array:
+        """The agents at this rank's nodes now, by (run, species)."""
+        return self._totals[self.index]
+
+    @cached_property
+    def _place_columns(self) -> Ints:
+        columns = np.empty_like(self._nodes)
+        columns[self._nodes] = np.arange(len(columns))
+        return columns[self._layout.place_nodes]
+
+    def arrived_at_places(self) -> Array:
+        """By (run, species, place), whether it has been reached. The mesh must not be split."""
+        return self._arrival[:, :, self._place_columns] != NEVER
 
     def record(self, index: int, counts: Array) -> Array:
         """Note `counts` (run, species, node) at time `index`; return totals (run, species)."""
@@ -151,21 +178,19 @@ class Recorder:
             _region_totals(counts, *self._region_matrix, self._regions[index])
         if index in self._slots:
             self._fields[self._slots[index]] = counts
+            if self.positions is not None:
+                xy, species = self.positions(0)
+                slot = np.full(len(species), self._slots[index])
+                self._positions.append(np.column_stack([slot, species, xy]))
         self._recorded = index + 1
         return self._totals[index]
-
-    def add_positions(self, index: int, xy: Floats, species: Ints) -> None:
-        """Keep the agents' positions in one run, if time `index` is a snapshot."""
-        if index in self._slots:
-            slot = np.full(len(species), self._slots[index])
-            self._positions.append(np.column_stack([slot, species, xy]))
 
     def state(self) -> dict[str, Array]:
         """All that has been recorded, as views that are valid until the next `record`."""
         saved = sum(index < self._recorded for index in self._slots)
         return {
             "nodes": self._nodes,
-            "runs": self._runs,
+            "runs": self.runs,
             "totals": self._totals[: self._recorded],
             "regions": self._regions[: self._recorded],
             "fields": self._fields[:saved],

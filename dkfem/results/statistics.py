@@ -5,12 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dkfem.arrays import Array
-from dkfem.model import Model
 from dkfem.results.arrival import Arrivals, bin_layout
 from dkfem.results.clusters import count_clusters
+from dkfem.results.layout import Layout
 from dkfem.results.moments import add_samples, merge_moments
-from dkfem.results.recorder import time_of
-from dkfem.results.result import Result
 
 _PER_RUN = ("runs", "recorded", "totals", "regions", "places", "clusters")
 
@@ -18,12 +16,10 @@ _PER_RUN = ("runs", "recorded", "totals", "regions", "places", "clusters")
 def _join(parts: Sequence[Mapping[str, Array]], key: str, nodes: int) -> Array:
     """One array in the domain's node order, from the pieces that the ranks own."""
     piece = parts[0][key]
-    if len(parts) == 1 and np.array_equal(parts[0]["nodes"], np.arange(nodes)):
-        return np.ascontiguousarray(piece)
-    whole = np.empty((*piece.shape[:-1], nodes), piece.dtype)
-    for part in parts:
-        whole[..., part["nodes"]] = part[key]
-    return whole
+    columns = np.empty(nodes, np.intp)
+    columns[np.concatenate([part["nodes"] for part in parts])] = np.arange(nodes)
+    pieces = piece if len(parts) == 1 else np.concatenate([part[key] for part in parts], axis=-1)
+    return pieces.take(columns, axis=-1)
 
 
 def _by_run(series: Array, length: int) -> Array:
@@ -36,78 +32,73 @@ def _by_run(series: Array, length: int) -> Array:
 class Statistics:
     """Each run's totals, and the fields' moments over runs, which take the same memory for any."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, time = model, time_of(model)
-        shape = len(time.snapshots), len(model.names) * len(model.domain.points)
-        self._moments = np.zeros((shape[0], 1), np.int64), np.zeros(shape), np.zeros(shape)
-        self._arrivals = Arrivals(shape[1], time.steps)
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
         self._batches: list[dict[str, Array]] = []
-        self._dots = np.empty((0, model.domain.dimension + 2))
-        self._place_nodes = np.zeros(0, np.int64)
-        if model.places:
-            places = np.array(list(model.places.values()), float).reshape(len(model.places), -1)
-            self._place_nodes = np.asarray(model.domain.nearest_node(places), np.int64)
+        if layout.fields:
+            shape = len(layout.snapshots), len(layout.names) * len(layout.domain.points)
+            self._moments = np.zeros((shape[0], 1), np.int64), np.zeros(shape), np.zeros(shape)
+            self._arrivals = Arrivals(shape[1], layout.time.steps)
+            self._dots = np.empty((0, layout.domain.dimension + 2))
 
     @staticmethod
-    def output_bytes(model: Model, runs: int) -> int:
-        """About how large the result of `runs` runs is."""
-        time, domain, types = time_of(model), model.domain, len(model.names)
+    def output_bytes(layout: Layout, runs: int, population: int) -> int:
+        """About how large the result of `runs` runs is, without its mesh."""
+        time, domain, types = layout.time, layout.domain, len(layout.names)
+        series = 8 * types * ((time.steps + 1) * (1 + len(layout.regions)) + len(layout.places))
+        if not layout.fields:
+            return runs * series
         values = types * len(domain.points)
         histogram = 4 * bin_layout(values, time.steps)[0] if runs > 1 else 0
         fields = values * (16 * len(time.snapshots) + 40 + histogram)
-        series = 8 * types * ((time.steps + 1) * (1 + len(model.regions)) + len(model.places))
-        dots = len(time.snapshots) * sum(start.count for start in model.starts)
-        dots *= 8 * (domain.dimension + 1) * bool(model.observe.positions)
-        return int(fields + runs * series + dots + domain.points.nbytes + domain.cells.nbytes)
-
-    @property
-    def runs(self) -> list[int]:
-        """The runs that have been added, in ascending order."""
-        return sorted(run for batch in self._batches for run in batch["runs"].tolist())
+        dots = 8 * (domain.dimension + 1) * len(time.snapshots) * population
+        return int(fields + runs * series + dots * layout.observe.positions)
 
     def add(self, recorders: Sequence[Mapping[str, Array]]) -> None:
         """Take in a finished or stopped batch, given every rank's `Recorder.state()`."""
-        model, time = self._model, time_of(self._model)
+        layout, domain = self._layout, self._layout.domain
         runs, recorded = recorders[0]["runs"], len(recorders[0]["totals"])
         if not (recorded and len(runs)):
             return
-        fields = _join(recorders, "fields", len(model.domain.points))
-        arrival = _join(recorders, "arrival", len(model.domain.points))
-        seen, mean, squares = self._moments
-        add_samples(fields.reshape(len(fields), len(runs), -1), seen[:, 0], mean, squares)
-        self._arrivals.add(arrival.reshape(len(runs), -1))
+        fields = _join(recorders, "fields", len(domain.points))
+        arrival = _join(recorders, "arrival", len(domain.points))
+        if layout.fields:
+            seen, mean, squares = self._moments
+            add_samples(fields.reshape(len(fields), len(runs), -1), seen[:, 0], mean, squares)
+            self._arrivals.add(arrival.reshape(len(runs), -1))
+            if not len(self._dots):
+                self._dots = np.concatenate([part["dots"] for part in recorders])
 
-        clusters = np.zeros((len(runs), len(time.snapshots)), np.int32)
-        radius, agents = model.observe.cluster_radius, model.observe.cluster_agents
+        clusters = np.zeros((len(runs), len(layout.snapshots)), np.int32)
+        radius, agents = layout.observe.cluster_radius, layout.observe.cluster_agents
         if radius is not None and agents is not None:
             for slot, counts in enumerate(fields):
-                clusters[:, slot] = count_clusters(model.domain, counts.sum(1), radius, agents)
+                clusters[:, slot] = count_clusters(domain, counts.sum(1), radius, agents)
         batch = {
-            key: _by_run(np.sum([part[key] for part in recorders], axis=0), time.steps + 1)
+            key: _by_run(np.sum([part[key] for part in recorders], axis=0), layout.time.steps + 1)
             for key in ("totals", "regions")
         }
         batch["runs"], batch["recorded"] = np.array(runs), np.full(len(runs), recorded)
-        batch["places"], batch["clusters"] = arrival[:, :, self._place_nodes], clusters
+        batch["places"], batch["clusters"] = arrival[:, :, layout.place_nodes], clusters
         self._batches.append(batch)
-        if not len(self._dots):
-            self._dots = np.concatenate([part["dots"] for part in recorders])
 
-    def merge(self, other: "Statistics") -> None:
-        """Take in the statistics of other runs of the same model."""
-        if not other._batches:
+    def merge(self, state: Mapping[str, Array]) -> None:
+        """Take in the `state` of other runs of the same model."""
+        if not state:
             return
-        merge_moments(self._moments, other._moments)
-        self._arrivals.merge(other._arrivals.arrays)
-        self._batches += other._batches
-        if not len(self._dots):
-            self._dots = other._dots
+        self._batches.append({key: state[key] for key in _PER_RUN})
+        if self._layout.fields:
+            merge_moments(self._moments, (state["seen"], state["mean"], state["squares"]))
+            self._arrivals.merge({key: state[f"arrival_{key}"] for key in self._arrivals.arrays})
+            if not len(self._dots):
+                self._dots = state["dots"]
 
     def state(self) -> dict[str, Array]:
         """All that has been added, as arrays that are valid until the next `add` or `merge`."""
-        if not self._batches:
-            return {}
         if len(self._batches) > 1:
             self._batches = [{k: np.concatenate([b[k] for b in self._batches]) for k in _PER_RUN}]
+        if not (self._batches and self._layout.fields):
+            return dict(*self._batches)
         return {
             **self._batches[0],
             **dict(zip(("seen", "mean", "squares"), self._moments, strict=True)),
@@ -116,26 +107,12 @@ class Statistics:
         }
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        """Make newly built statistics carry on from a `state`."""
-        if "runs" not in state:
+        """Make newly built statistics carry on from a `state`, whose arrays they take over."""
+        if not state:
             return
-        self._batches = [{key: np.array(state[key]) for key in _PER_RUN}]
-        for array, key in zip(self._moments, ("seen", "mean", "squares"), strict=True):
-            array[:] = state[key]
-        arrivals = self._arrivals
-        arrivals.arrays = {key: np.array(state[f"arrival_{key}"]) for key in arrivals.arrays}
-        self._dots = np.array(state["dots"])
-
-    def result(
-        self, *, method: str, seed: int, seconds: float, stopped: str | None = None
-    ) -> Result:
-        """The result of the runs so far, of which there must be at least one."""
-        from dkfem.results.dataset import build_dataset
-
-        dataset = build_dataset(self._model, self.state(), self._arrivals.width)
-        dataset.attrs.update(method=method, seed=int(seed), seconds=float(seconds))
-        if stopped:
-            dataset.attrs["stopped"] = stopped
-        result = Result(dataset)
-        result.inputs = self._model.inputs
-        return result
+        self._batches = [{key: state[key] for key in _PER_RUN}]
+        if self._layout.fields:
+            self._moments = state["seen"], state["mean"], state["squares"]
+            arrivals = self._arrivals
+            arrivals.arrays = {key: state[f"arrival_{key}"] for key in arrivals.arrays}
+            self._dots = state["dots"]

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import os
+import re
+import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -11,10 +13,17 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dkfem.arrays import Array
-from dkfem.errors import DkfemError
+from dkfem.errors import DkfemError, warn
 from dkfem.results.files import replacing
+from dkfem.runs.task import State, prefixed
 
 FORMAT_VERSION = 1
+FOLDER = "checkpoint"
+ANEW = "use --overwrite (overwrite=True) to start again"
+
+# A task that is under way has a file of its own. Those that ended between two saves share one.
+_NAME = re.compile(r"(point|ended)(\d+)-group(\d+)(\.previous)?\.npz")
+_LEFT_OVER = re.compile(rf"(\.partial-[\d-]*)?{_NAME.pattern}(\.damaged)?")
 
 
 class Damaged(Exception):
@@ -94,4 +103,82 @@ def check_version(path: Path, version: object) -> None:
         raise DkfemError(
             f"'{path}' has format version {version}, and this dkfem reads version "
             f"{FORMAT_VERSION}. Resume with the dkfem that wrote it."
+        )
+
+
+def saved(place: Path) -> list[Path]:
+    """The checkpoints of the job in a folder."""
+    return sorted(path for path in (place / FOLDER).glob("*.npz") if _NAME.fullmatch(path.name))
+
+
+def remove(place: Path) -> None:
+    """Remove them, drafts and damaged ones too."""
+    for path in (place / FOLDER).glob("*.npz*"):
+        if _LEFT_OVER.fullmatch(path.name):
+            path.unlink()
+    with suppress(OSError):  # it is not there, or holds someone else's files
+        (place / FOLDER).rmdir()
+
+
+class Checkpoints:
+    """The saved tasks of one group of ranks, by the number of their model."""
+
+    def __init__(self, place: Path, job: Mapping[str, Any], group: int, every: float) -> None:
+        self._place, self._job, self._group, self._every = place, job, group, every
+        self.due = time.monotonic() + every
+
+    def _file(self, kind: str, point: int) -> Path:
+        return self._place / FOLDER / f"{kind}{point}-group{self._group}.npz"
+
+    def save(self, ended: Mapping[int, State], under_way: Mapping[int, State]) -> None:
+        """Write these tasks. Of one that is under way, the checkpoint before is kept."""
+        try:
+            if ended:
+                parts = (prefixed(str(point), state).items() for point, state in ended.items())
+                arrays = {key: array for part in parts for key, array in part}
+                write(self._file("ended", min(ended)), self._job, arrays)
+                for point in ended:
+                    for path in self._file("point", point), previous(self._file("point", point)):
+                        with suppress(OSError):
+                            path.unlink()
+            for point, state in under_way.items():
+                write(self._file("point", point), self._job, state)
+        finally:
+            self.due = time.monotonic() + self._every
+
+    def load(self) -> dict[int, State]:
+        """The newest intact state of each task that was ever saved."""
+        names = (_NAME.fullmatch(path.name) for path in saved(self._place))
+        found = {(m[1], int(m[2])) for m in names if m and int(m[3]) == self._group}
+        states: dict[int, State] = {}
+        for kind, first in sorted(found):
+            if kind == "ended":
+                for key, array in self._newest(self._file(kind, first)).items():
+                    point, _, name = key.partition(".")
+                    states.setdefault(int(point), {})[name] = array
+            elif first not in states:
+                states[first] = self._newest(self._file(kind, first))
+        return states
+
+    def _newest(self, newest: Path) -> State:
+        damaged: list[Path] = []
+        for path in filter(Path.exists, (newest, previous(newest))):
+            try:
+                job, state = read(path)
+            except Damaged:
+                damaged.append(path)
+                continue
+            if json.dumps(job) != json.dumps(self._job):
+                raise DkfemError(
+                    f"The checkpoint '{path}' is of another job. Delete it, or {ANEW}."
+                )
+            if damaged:
+                warn(f"The checkpoint '{newest}' is damaged. Carrying on from the one before it.")
+                with suppress(OSError):  # or the next save would keep it in place of the good one
+                    newest.replace(newest.with_name(f"{newest.name}.damaged"))
+            return state
+        raise DkfemError(
+            f"The checkpoint '{damaged[0]}' is damaged, and there is no intact one before it. "
+            f"Delete {' and '.join(path.name for path in damaged)} and resume, to redo only "
+            f"those runs, or {ANEW}."
         )

@@ -1,29 +1,20 @@
 """The output folder of a job: who may write to it, and what can be resumed from it."""
 
 import json
-import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dkfem.arrays import Array
 from dkfem.errors import DkfemError, some_of, warn
 from dkfem.model.field_sources import is_file_name
 from dkfem.results.files import PathLike, is_among, is_result
 from dkfem.results.output import JOB_RECORD, REPORT, Output, read_json
 from dkfem.runs import checkpoint
-from dkfem.runs.layout import Share
+from dkfem.runs.checkpoint import ANEW
 
 RESULT, SWEEP = "result.nc", "sweep.nc"
-_CHECKPOINTS, _NEXT = "checkpoint", "dkfem-next"
-_CHECKPOINT = re.compile(r"(\.partial-[\d-]*)?point\d+-group\d+(\.previous)?\.npz(\.damaged)?")
-_ANEW = "use --overwrite (overwrite=True) to start again"
-
-
-def _saved(place: Path) -> list[Path]:
-    paths = sorted((place / _CHECKPOINTS).glob("point*-group*.npz"))
-    return [path for path in paths if _CHECKPOINT.fullmatch(path.name)]
+_NEXT = "dkfem-next"
 
 
 def _results(place: Path) -> list[Path]:
@@ -36,22 +27,14 @@ def _record(place: Path) -> dict[str, Any] | None:
     record = read_json(place / JOB_RECORD)
     if isinstance(record.get("job"), dict) and isinstance(record["job"].get("model"), dict):
         return record
-    for path in _saved(place):
+    for path in checkpoint.saved(place):
         with suppress(checkpoint.Damaged):
             return {"format_version": checkpoint.FORMAT_VERSION, "job": checkpoint.read(path)[0]}
     return None
 
 
-def _remove_checkpoints(place: Path) -> None:
-    for path in (place / _CHECKPOINTS).glob("*point*"):
-        if _CHECKPOINT.fullmatch(path.name):
-            path.unlink()
-    with suppress(OSError):  # it is not there, or holds someone else's files
-        (place / _CHECKPOINTS).rmdir()
-
-
 class Folder:
-    """Any rank may `save` and `load` its shares. All else is for rank 0.
+    """Only rank 0 changes it.
 
     A job that is to replace another works in a subfolder, and moves up only once it is complete.
     """
@@ -68,7 +51,7 @@ class Folder:
         if (
             self._begun
             and self.work != self.path
-            and not (_saved(self.work) or _results(self.work))
+            and not (checkpoint.saved(self.work) or _results(self.work))
         ):
             with suppress(OSError):
                 self._remove_job(self.work)
@@ -84,12 +67,12 @@ class Folder:
         output, successor = self._output, self.path / _NEXT
         output.check(report)
         output.lock()
-        output.check([_CHECKPOINTS, _NEXT, f"{_NEXT}/{_CHECKPOINTS}"], Path.is_dir)
+        output.check([checkpoint.FOLDER, _NEXT, f"{_NEXT}/{checkpoint.FOLDER}"], Path.is_dir)
         output.check([JOB_RECORD, f"{_NEXT}/{JOB_RECORD}"], Path.is_file)
         output.check([job["output"], f"{_NEXT}/{job['output']}"], is_result)
         try:
             output.remove_drafts()
-            used = _saved(self.path) or _results(self.path)
+            used = checkpoint.saved(self.path) or _results(self.path)
             if overwrite:
                 self._remove_job(successor)
                 self.work = successor if used or output.own(REPORT) else self.path
@@ -98,10 +81,10 @@ class Folder:
             raise output.unwritable(error) from error
         if resume:
             return self._resumed(job, bool(used))
-        if used or _saved(successor):
+        if used or checkpoint.saved(successor):
             raise DkfemError(
                 f"'{self.path}' already holds results. Choose another folder, use --resume "
-                f"(resume=True) to carry on, or {_ANEW}."
+                f"(resume=True) to carry on, or {ANEW}."
             )
         return None
 
@@ -122,7 +105,7 @@ class Folder:
         if used:
             raise DkfemError(
                 f"Cannot resume in '{self.path}': its {JOB_RECORD} is missing or damaged, and no "
-                f"intact checkpoint says which job it holds. Choose another folder, or {_ANEW}."
+                f"intact checkpoint says which job it holds. Choose another folder, or {ANEW}."
             )
         return None
 
@@ -153,7 +136,7 @@ class Folder:
                 warn(
                     f"The job in '{self.path}' was begun by dkfem 0.1, which read maps less "
                     f"exactly, and {some_of(changed, 5)} now has other values. What it computed is "
-                    f"kept. For one result from the corrected values, {_ANEW}."
+                    f"kept. For one result from the corrected values, {ANEW}."
                 )
                 return
         changes = [
@@ -164,12 +147,12 @@ class Folder:
             more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
             raise DkfemError(
                 f"Cannot resume in '{self.path}', as the job has changed: {'; '.join(changes[:5])}"
-                f"{more}. Undo the change, choose another folder, or {_ANEW}."
+                f"{more}. Undo the change, choose another folder, or {ANEW}."
             )
 
     def _remove_job(self, place: Path, kept: str = "") -> None:
         """Remove a job's checkpoints, its result unless that is `kept`, and last its record."""
-        _remove_checkpoints(place)
+        checkpoint.remove(place)
         for path in _results(place):
             if path.name != kept and not is_among(path, self._inputs):
                 path.unlink()
@@ -195,7 +178,7 @@ class Folder:
                 (work / name).replace(self.path / name)
                 self.work = self.path
             self._write_record(True)
-            _remove_checkpoints(self.path)
+            checkpoint.remove(self.path)
             if work != self.path:
                 self._remove_job(work)
         except OSError as error:
@@ -205,36 +188,3 @@ class Folder:
         """Add the files that `write` puts into an empty folder: all of them, or none."""
         self._output.publish(REPORT, write)
         self._write_record(True)
-
-    def _file(self, share: Share) -> Path:
-        return self.work / _CHECKPOINTS / f"point{share.point}-group{share.group}.npz"
-
-    def save(self, share: Share, state: Mapping[str, Array]) -> None:
-        """Write a checkpoint, and keep the one before."""
-        checkpoint.write(self._file(share), self.job, state)
-
-    def load(self, share: Share) -> dict[str, Array]:
-        """The newest intact state of a share, or an empty one if it never saved any."""
-        newest = self._file(share)
-        damaged: list[Path] = []
-        for path in filter(Path.exists, (newest, checkpoint.previous(newest))):
-            try:
-                job, state = checkpoint.read(path)
-            except checkpoint.Damaged:
-                damaged.append(path)
-                continue
-            self._refuse_changes(
-                {"format_version": checkpoint.FORMAT_VERSION, "job": job}, self.job
-            )
-            if damaged:
-                warn(f"The checkpoint '{newest}' is damaged. Carrying on from the one before it.")
-                with suppress(OSError):  # or the next save would keep it in place of the good one
-                    newest.replace(newest.with_name(f"{newest.name}.damaged"))
-            return state
-        if damaged:
-            raise DkfemError(
-                f"The checkpoint '{damaged[0]}' is damaged, and there is no intact one before it. "
-                f"Delete {' and '.join(path.name for path in damaged)} and resume, to redo only "
-                f"those runs, or {_ANEW}."
-            )
-        return {}

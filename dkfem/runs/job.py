@@ -1,16 +1,14 @@
 """A job from start to end: the checks before the work, its folder, and what is kept of it."""
 
 import json
-import os
 import secrets
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 from mpi4py import MPI
 
@@ -19,37 +17,47 @@ from dkfem.errors import DkfemError
 from dkfem.limits import check_limit
 from dkfem.model import Model
 from dkfem.parallel import Interrupted, guard_script, on_root, together, warnings_once
-from dkfem.results import Result, Statistics
+from dkfem.results import Layout, Statistics, files
 from dkfem.runs.advice import warn_of_advice
+from dkfem.runs.checkpoint import Checkpoints
 from dkfem.runs.ensemble import Ensemble, Outcome
 from dkfem.runs.folder import Folder
-from dkfem.runs.layout import ranks_per_run, whole_number
-from dkfem.runs.stopping import Signals, interruption
+from dkfem.runs.progress import Progress
+from dkfem.runs.sharing import ranks_per_run, whole_number
+from dkfem.runs.stopping import Signals
 from dkfem.surroundings import petsc_options
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 CHECKPOINT_EVERY = 60.0
 
 
 class Product[T](Protocol):
-    """What a job makes of its results. Only rank 0 calls the methods."""
+    """The models of a job, and what it makes of their runs."""
 
     file: str
+    layouts: list[Layout]
+    """One for each model."""
+    examples: dict[int, Model]
+    """The models, or enough of them to warn of a coarse mesh or step."""
     description: dict[str, Any]
     """All that a resumed job must share with the first, beyond its options."""
+    inputs: frozenset[str]
     report_files: list[str]
     """The names of the files that may go with it; none if no report is wanted."""
 
-    def build(self, results: Sequence[Result | None]) -> T:
-        """From the result of each model, or None where the job stopped before it."""
+    def label(self, point: int) -> str:
+        """The words that open a message about one of several models, like "With n = 2: "."""
 
-    def save(self, value: T, path: Path) -> None:
-        """Write it atomically."""
+    def build(self, outcome: Outcome) -> "Dataset":
+        """On rank 0, the dataset of the runs, some of which may have stopped early."""
 
-    def open(self, path: Path) -> T:
-        """Read it back."""
+    def report(self, dataset: "Dataset", folder: Path) -> None:
+        """On rank 0, write the `report_files` into an empty folder."""
 
-    def report(self, value: T, folder: Path) -> None:
-        """Write those files into an empty folder."""
+    def present(self, dataset: "Dataset") -> T:
+        """What the caller gets."""
 
 
 def communicator(comm: MPI.Intracomm | None) -> MPI.Intracomm:
@@ -61,25 +69,26 @@ def communicator(comm: MPI.Intracomm | None) -> MPI.Intracomm:
     return MPI.COMM_WORLD if comm is None else comm
 
 
-def check_output(model: Model, runs: int, points: int) -> None:
+def check_output(model: Model, layout: Layout, runs: int, points: int = 1) -> None:
     """Refuse results that would be too large, if there were `points` of this model's size."""
-    size = points * Statistics.output_bytes(model, runs)
+    size = points * Statistics.output_bytes(layout, runs, model.population)
+    fewer = ", fewer values, no fields (--no-fields)" if layout.fields else ", fewer values"
     check_limit(
         "output_bytes",
         size,
         f"The results would take {size:.3g} bytes",
-        f"Use fewer runs{', fewer values' * (points > 1)}, fewer steps or a larger save_every",
+        f"Use fewer runs{fewer * (points > 1)}, fewer steps or a larger save_every",
     )
 
 
 @dataclass
-class Job:
-    """The options that `simulate` and `sweep` share."""
+class Options:
+    """Those that `simulate` and `sweep` share."""
 
     method: str
     runs: int
     seed: int | None
-    out: str | os.PathLike[str] | None
+    out: files.PathLike | None
     resume: bool
     overwrite: bool
     checkpoint_every: float
@@ -87,63 +96,8 @@ class Job:
     split: int | None
     progress: bool
 
-    def run[T](self, models: Sequence[Model], product: Product[T], labels: Sequence[str] = ()) -> T:
-        """Do the job. Collective; every rank gets the product."""
-        comm = self.comm
-        with ExitStack() as stack:
-            stack.enter_context(warnings_once(comm))
-            with together(comm):
-                runs, split = self._check(models)
-            job = self._identity(product, split)
-            folder, record = None, None
-            if self.out is not None:
-                inputs = frozenset().union(*(model.inputs for model in models))
-                folder = claimed = Folder(self.out, inputs)
-                stack.callback(folder.release)
-                options = job, self.resume, self.overwrite, product.report_files
-                record = on_root(comm, lambda: claimed.claim(*options))
-                folder.work = comm.bcast(folder.work)
-            if record is not None:
-                job = record["job"] | {"ranks": comm.size, "split": split}
-            elif job["seed"] is None:
-                job["seed"] = comm.bcast(secrets.randbits(48))
-            if folder is None:
-                return self._compute(models, product, labels, runs, job, None)
-            folder.job = job
-            path = folder.path / product.file
-            if record and record.get("finished") and on_root(comm, path.exists):
-                value = on_root(comm, lambda: product.open(path))
-            else:
-                on_root(comm, folder.begin)
-                value = self._compute(models, product, labels, runs, job, folder)
-            if product.report_files:
-                on_root(comm, lambda: claimed.report(partial(product.report, value)))
-            return value
-
-    def _compute[T](
-        self,
-        models: Sequence[Model],
-        product: Product[T],
-        labels: Sequence[str],
-        runs: int,
-        job: dict[str, Any],
-        folder: Folder | None,
-    ) -> T:
-        """Do the runs. A signal takes effect only when their state or their product is saved."""
-        comm, seed = self.comm, job["seed"]
-        on_root(comm, lambda: warn_of_advice(models, [self.method], labels))
-        label = self.method if self.progress else None
-        with Signals(folder is not None or comm.size > 1) as signals:
-            with Ensemble(models, self.method, seed, comm, job["split"], labels) as ensemble:
-                outcome = ensemble.run(range(runs), label, folder, self.checkpoint_every, signals)
-            value = self._conclude(outcome, product, seed, folder)
-        if number := comm.allreduce(signals.number, MPI.MAX):
-            raise interruption(number, folder)
-        return value
-
-    def _check(self, models: Sequence[Model]) -> tuple[int, int]:
-        """The runs that need computing, and the ranks for each."""
-        kind = methods.stepper(self.method)
+    def __post_init__(self) -> None:
+        methods.stepper(self.method)
         self.runs = whole_number("runs", self.runs, 1)
         if self.seed is not None:
             self.seed = whole_number("seed", self.seed, 0)
@@ -155,86 +109,145 @@ class Job:
             raise DkfemError(
                 f"checkpoint_every is {self.checkpoint_every!r}. Give a number of seconds, like 60."
             )
-        check_output(models[0], self.runs, len(models))
-        runs = self.runs if kind.stochastic else 1
-        cells = min(len(model.domain.cells) for model in models)
-        tasks = runs * len(models)
-        return runs, ranks_per_run(self.split, self.comm.size, tasks, cells, kind.splits)
 
-    def _identity(self, product: Product[Any], split: int) -> dict[str, Any]:
+    def progress_line(self, label: str, after: float = 0.0) -> Progress | None:
+        """A line on rank 0, if progress is to be shown."""
+        return Progress(label, after) if self.progress and self.comm.rank == 0 else None
+
+
+class Job[T]:
+    """A context that holds the job's folder. Everything here is collective."""
+
+    seed: int
+    finished: bool
+    """Whether the folder has the whole result already."""
+
+    def __init__(self, options: Options, product: Product[T]) -> None:
+        self._options, self._product, self._comm = options, product, options.comm
+        self._folder: Folder | None = None
+
+    def __enter__(self) -> Self:
+        options, product, comm = self._options, self._product, self._comm
+        with ExitStack() as stack:
+            stack.enter_context(warnings_once(comm))
+            with together(comm):
+                kind = methods.stepper(options.method)
+                self._runs = range(options.runs if kind.stochastic else 1)
+                cells = min(len(layout.domain.cells) for layout in product.layouts)
+                tasks = len(self._runs) * len(product.layouts)
+                self._split = ranks_per_run(options.split, comm.size, tasks, cells, kind.splits)
+            job, record = self._identity(), None
+            if options.out is not None:
+                self._folder = folder = Folder(options.out, product.inputs)
+                stack.callback(folder.release)
+                how = options.resume, options.overwrite, product.report_files
+                record = on_root(comm, lambda: folder.claim(job, *how))
+                folder.work = comm.bcast(folder.work)
+            if record is not None:
+                job = record["job"] | {"ranks": comm.size, "split": self._split}
+            elif job["seed"] is None:
+                job["seed"] = comm.bcast(secrets.randbits(48))
+            self.seed, self.finished = job["seed"], False
+            if self._folder is not None:
+                folder.job, path = job, folder.path / product.file
+                self.finished = bool(
+                    record and record.get("finished") and on_root(comm, path.exists)
+                )
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.close()
+
+    def _identity(self) -> dict[str, Any]:
         """What decides the results, as it reads back from a file. All ranks must agree on it."""
+        options, comm = self._options, self._comm
         job = {
             "dkfem": __version__,
-            "output": product.file,
-            "method": self.method,
-            "runs": self.runs,
-            "seed": self.seed,
-            "ranks": self.comm.size,
-            "split": split,
+            "output": self._product.file,
+            "method": options.method,
+            "runs": options.runs,
+            "seed": options.seed,
+            "ranks": comm.size,
+            "split": self._split,
         }
-        text = json.dumps(job | {"model": product.description})
-        mine, first = json.loads(text), json.loads(self.comm.bcast(text))
-        with together(self.comm):
-            for ours, theirs in ((mine["model"], first["model"]), (mine, first)):
-                for key in ours | theirs:
-                    if json.dumps(ours.get(key)) != json.dumps(theirs.get(key)):
+        text = json.dumps(job | {"model": self._product.description})
+        mine, theirs = json.loads(text), comm.bcast(text)
+        with together(comm):
+            first = mine if theirs == text else json.loads(theirs)
+            for ours, others in ((mine["model"], first["model"]), (mine, first)) * (theirs != text):
+                for key in ours | others:
+                    if json.dumps(ours.get(key)) != json.dumps(others.get(key)):
                         raise DkfemError(
-                            f"The ranks were given different jobs: {key} is {theirs.get(key)} on "
-                            f"rank 0 and {ours.get(key)} on rank {self.comm.rank}. Give all the "
+                            f"The ranks were given different jobs: {key} is {others.get(key)} on "
+                            f"rank 0 and {ours.get(key)} on rank {comm.rank}. Give all the "
                             "same, or pass comm=MPI.COMM_SELF for a separate job on each."
                         )
         return mine
 
-    def _result(self, statistics: Statistics, **attributes: Any) -> Result | None:
-        if not statistics.runs:
-            return None
-        result = statistics.result(method=self.method, **attributes)
-        if options := petsc_options():
-            result.dataset.attrs["petsc_options"] = options
-        if methods.stepper(self.method).stochastic or self.runs == 1:
-            return result
-        copies = result.dataset.isel(run=[0] * self.runs)
-        result.dataset = copies.assign_coords(run=range(self.runs))
-        return result
+    @contextmanager
+    def ensemble(self) -> Iterator[Ensemble]:
+        """The block that does the runs. A signal takes effect only once their work is saved."""
+        options, product, comm, folder = self._options, self._product, self._comm, self._folder
+        checkpoints = None
+        if folder is not None:
+            on_root(comm, folder.begin)
+            group = comm.rank // self._split
+            checkpoints = Checkpoints(folder.work, folder.job, group, options.checkpoint_every)
+        examples, points = product.examples, len(product.layouts)
+        on_root(comm, lambda: warn_of_advice(examples, [options.method], product.label, points))
+        with Signals(comm.size > 1, folder.path if folder else None) as signals:
+            tasks = options.method, product.layouts, self._runs, comm, self._split
+            ensemble = Ensemble(*tasks, signals, checkpoints, options.progress_line(options.method))
+            with ensemble.working(product.label):
+                yield ensemble
+            self._dataset = self._keep(ensemble.outcome)
+        if number := comm.allreduce(signals.number, MPI.MAX):
+            raise signals.interruption(number)
 
-    def _conclude[T](
-        self, outcome: Outcome, product: Product[T], seed: int, folder: Folder | None
-    ) -> T:
-        """Build and save the product. After a failure it is attached to the error."""
-        error = outcome.error
+    def _build(self, outcome: Outcome) -> "Dataset | None":
+        if not outcome.statistics:
+            return None
+        options, seconds = self._options, sum(outcome.seconds.values())
+        dataset = self._product.build(outcome)
+        dataset.attrs.update(method=options.method, seed=int(self.seed), seconds=float(seconds))
+        notes = {"stopped": str(outcome.error or ""), "petsc_options": petsc_options()}
+        dataset.attrs.update({key: text for key, text in notes.items() if text})
+        if len(self._runs) < options.runs:  # a method without noise has only one run
+            return dataset.isel(run=[0] * options.runs).assign_coords(run=range(options.runs))
+        return dataset
+
+    def _keep(self, outcome: Outcome) -> "Dataset":
+        """Build and save the dataset. After a failure it is attached to the error."""
+        error, folder = outcome.error, self._folder
         if isinstance(error, Interrupted):
             raise error
-        stopped = None if error is None else str(error)
-
-        def build() -> T | None:
-            results = [
-                self._result(statistics, seed=seed, seconds=seconds, stopped=stopped)
-                for statistics, seconds in zip(outcome.statistics, outcome.seconds, strict=True)
-            ]
-            return product.build(results) if any(r is not None for r in results) else None
-
         import_module("xarray")  # on all ranks at once, not first on rank 0 and then on the rest
-        value = on_root(self.comm, build)
-        if value is None:
+        dataset = on_root(self._comm, lambda: self._build(outcome))
+        if dataset is None:
             assert error is not None
             raise error
         if folder is not None:
+            path = folder.work / self._product.file
             try:
-                on_root(self.comm, lambda: _keep(product, value, folder, error is None))
+                on_root(self._comm, lambda: files.write_dataset(dataset, path))
+                if error is None:
+                    on_root(self._comm, folder.finish)
+                else:
+                    error.args = (f"{error} The results so far are in '{path}'.",)
             except DkfemError as unsaved:
                 error = error or unsaved
-            else:
-                if error is not None:
-                    error.args = (
-                        f"{error} The results so far are in '{folder.work / product.file}'.",
-                    )
         if error is not None:
-            error.result = value
+            error.result = self._product.present(dataset)
             raise error
-        return value
+        return dataset
 
-
-def _keep[T](product: Product[T], value: T, folder: Folder, complete: bool) -> None:
-    product.save(value, folder.work / product.file)
-    if complete:
-        folder.finish()
+    def conclude(self) -> T:
+        """Write the report, and give every rank the product."""
+        product, folder = self._product, self._folder
+        if folder is not None and self.finished:
+            path = folder.path / product.file
+            self._dataset = on_root(self._comm, lambda: files.read_result(path))
+        if folder is not None and product.report_files:
+            on_root(self._comm, lambda: folder.report(lambda to: product.report(self._dataset, to)))
+        return product.present(self._dataset)

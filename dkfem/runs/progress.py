@@ -14,9 +14,13 @@ def duration(seconds: float) -> str:
 
 
 class Progress:
-    """Redraws one line on a terminal. In a log it adds lines, ever more rarely."""
+    """Redraws one line on a terminal. In a log it adds lines, ever more rarely.
 
-    def __init__(self, label: str) -> None:
+    It stays silent for work that is done `after` so many seconds.
+    """
+
+    def __init__(self, label: str, after: float = 0.0) -> None:
+        self._silent_until = time.monotonic() + after
         self._label = label
         self._redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._first: tuple[float, float] | None = None
@@ -27,7 +31,7 @@ class Progress:
         """Note that a fraction of the work is done."""
         now = time.monotonic()
         self._first = self._first or (now, done)
-        if now < self._due and done < 1:
+        if now < self._silent_until or (now < self._due and done < 1):
             return
         spent, gained = now - self._first[0], done - self._first[1]
         self._due = now + (0.2 if self._redraws else min(max(2.0, spent / 3), 600.0))

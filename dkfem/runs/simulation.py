@@ -1,65 +1,26 @@
 """One model, run once or many times."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 from dkfem.errors import DkfemError
 from dkfem.model import Model, Time
 from dkfem.parallel import together, warnings_once
-from dkfem.results import Result
+from dkfem.results import Layout, Result
+from dkfem.results.files import PathLike
+from dkfem.results.origin import origin_of, units_of
 from dkfem.results.report import report_files, write_report
+from dkfem.results.variables import variables_of
+from dkfem.runs.ensemble import Outcome
 from dkfem.runs.folder import RESULT
-from dkfem.runs.job import CHECKPOINT_EVERY, Job, communicator
+from dkfem.runs.job import CHECKPOINT_EVERY, Job, Options, check_output, communicator
+from dkfem.runs.watching import RunState, shown_to
 
-
-def timed(model: Model, **changes: float | None) -> Model:
-    """The model with these of end, step, start and save_every in place of its own."""
-    if not isinstance(model, Model):
-        raise DkfemError(
-            f"The model is a {type(model).__name__}. Give a dkfem.Model; Model.from_file reads one."
-        )
-    given = {key: value for key, value in changes.items() if value is not None}
-    if model.time is not None:
-        if not given:
-            return model
-        keys = ("end", "step", "start", "save_every", "unit")
-        given = {key: getattr(model.time, key) for key in keys} | given
-    missing = " and ".join(key for key in ("end", "step") if key not in given)
-    if missing:
-        raise DkfemError(
-            f"{model.path or 'The model'} does not say how long to run. Set {missing} under "
-            "[time], or as arguments."
-        )
-    return model.replace(time=Time(**given))  # type: ignore[arg-type]
-
-
-class _Single:
-    """The product of `simulate`."""
-
-    file = RESULT
-
-    def __init__(self, model: Model, report: bool) -> None:
-        self.description = model.description
-        counted = model.observe.cluster_radius
-        tables = dict(totals=True, places=model.places, regions=model.regions, clusters=counted)
-        wanted = [name for name, asked in tables.items() if asked]
-        self.report_files = report_files(model.names, wanted) if report else []
-
-    def build(self, results: Sequence[Result | None]) -> Result:
-        assert results[0] is not None
-        return results[0]
-
-    def save(self, value: Result, path: Path) -> None:
-        value.save(path)
-
-    def open(self, path: Path) -> Result:
-        return Result.open(path)
-
-    def report(self, value: Result, folder: Path) -> None:
-        write_report(value.dataset, value.domain, folder)
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 
 def simulate(
@@ -72,7 +33,7 @@ def simulate(
     method: str = "hybrid",
     runs: int = 1,
     seed: int | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     report: bool = False,
     resume: bool = False,
     overwrite: bool = False,
@@ -80,6 +41,7 @@ def simulate(
     comm: MPI.Intracomm | None = None,
     split: int | None = None,
     progress: bool = False,
+    watch: Callable[[RunState], object] | None = None,
 ) -> Result:
     """Run a model. Under MPI, all ranks of `comm` call this, and all get the result.
 
@@ -96,6 +58,9 @@ def simulate(
         comm: the ranks to use; all by default.
         split: ranks for each run. By default one run takes all ranks, and many are spread out.
         progress: show progress on standard error.
+        watch: a function that sees each run at its start and after every step, and ends that run
+            by returning True. Its argument has `run`, `step`, `time`, `totals` by type, `counts`
+            by (species, node), and `density(species)`.
 
     Raises:
         DkfemError: if it comes in mid-run, its `result` holds what was computed until then.
@@ -103,5 +68,75 @@ def simulate(
     comm = communicator(comm)
     with warnings_once(comm), together(comm):
         model = timed(model, end=end, step=step, start=start, save_every=save_every)
-    job = Job(method, runs, seed, out, resume, overwrite, checkpoint_every, comm, split, progress)
-    return job.run([model], _Single(model, report))
+        how = out, resume, overwrite, checkpoint_every, comm, split, progress
+        options, product = Options(method, runs, seed, *how), _Single(model, report)
+        check_output(model, product.layouts[0], options.runs)
+        if watch is not None and not callable(watch):
+            raise DkfemError(f"watch is {watch!r}. Give a function that takes the state of a run.")
+
+    # The job sees to the folder, and its ensemble to ranks and checkpoints. On one rank there is
+    # a single task with all the runs, and `Simulator.run` is the time loop.
+    with Job(options, product) as job:
+        if not job.finished:
+            with job.ensemble() as ensemble:
+                until = shown_to(watch, model, ensemble.group) if watch else None
+                for task in ensemble.tasks():
+                    ensemble.simulator.run(model, job.seed, task, until, ensemble.pause)
+        return job.conclude()
+
+
+def timed(model: Model, **changes: float | None) -> Model:
+    """The model with these of end, step, start and save_every in place of its own."""
+    if not isinstance(model, Model):
+        raise DkfemError(
+            f"The model is a {type(model).__name__}. Give a dkfem.Model; Model.from_file reads one."
+        )
+    given = {key: value for key, value in changes.items() if value is not None}
+    if (time := model.given_time) is not None:
+        if not given:
+            return model
+        keys = ("end", "step", "start", "save_every", "unit")
+        given = {key: getattr(time, key) for key in keys} | given
+    missing = " and ".join(key for key in ("end", "step") if key not in given)
+    if missing:
+        raise DkfemError(
+            f"{model.file.path if model.file else 'The model'} does not say how long to run. "
+            f"Set {missing} under [time], or as arguments."
+        )
+    return model.replace(time=Time(**given))  # type: ignore[arg-type]
+
+
+class _Single:
+    """The product of `simulate`. `job.Product` describes it."""
+
+    file = RESULT
+
+    def __init__(self, model: Model, report: bool) -> None:
+        self._model, self.examples, self.layouts = model, {0: model}, [Layout.of(model)]
+        self.description, self.inputs = model.description, model.inputs
+        counted = model.recording.cluster_radius
+        tables = dict(
+            totals=True, places=model.places, regions=model.region_weights, clusters=counted
+        )
+        wanted = [name for name, asked in tables.items() if asked]
+        self.report_files = report_files(model.names, wanted) if report else []
+
+    def label(self, point: int) -> str:
+        return ""
+
+    def build(self, outcome: Outcome) -> "Dataset":
+        from xarray import Dataset
+
+        (layout,), state = self.layouts, outcome.statistics[0]
+        attributes = origin_of(self._model) | units_of(layout)
+        if short := int((state["recorded"] <= layout.time.steps).sum()):
+            attributes["stopped"] = f"watch ended {short} of {len(state['runs'])} runs early."
+        return Dataset(*variables_of(layout, state), attributes)
+
+    def report(self, dataset: "Dataset", folder: Path) -> None:
+        write_report(dataset, self._model.domain, folder)
+
+    def present(self, dataset: "Dataset") -> Result:
+        result = Result(dataset)
+        result.inputs = self.inputs
+        return result

@@ -4,32 +4,33 @@ import signal
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from pathlib import Path
 from types import FrameType
 
 from mpi4py import MPI
 
 from dkfem.parallel import Interrupted, on_signals, wait
-from dkfem.runs.folder import Folder
-
-
-def interruption(number: int, folder: Folder | None) -> Interrupted:
-    """What to raise for a signal, once the work is saved in `folder`."""
-    message = "Interrupted."
-    if folder is not None:
-        message += (
-            f" The work so far is saved in '{folder.path}'. To carry on, repeat the command with "
-            "--resume (resume=True)."
-        )
-    return Interrupted(message, number)
 
 
 class Signals:
-    """Inside this context, signals only set `number`. A later Ctrl-C acts at once."""
+    """Inside this context, signals only set `number`. A later Ctrl-C acts at once.
 
-    def __init__(self, active: bool) -> None:
-        self.number = 0
-        self._since = 0.0
-        self._stack, self._active = ExitStack(), active
+    That is so only if other ranks need telling (`shared`), or there is a `folder` to save in.
+    """
+
+    def __init__(self, shared: bool, folder: Path | None = None) -> None:
+        self.number, self._since, self._folder = 0, 0.0, folder
+        self._stack, self._active = ExitStack(), shared or folder is not None
+
+    def interruption(self, number: int) -> Interrupted:
+        """What to raise for a signal, once the work is saved."""
+        message = "Interrupted."
+        if self._folder is not None:
+            message += (
+                f" The work so far is saved in '{self._folder}'. To carry on, repeat the command "
+                "with --resume (resume=True)."
+            )
+        return Interrupted(message, number)
 
     def __enter__(self) -> "Signals":
         if self._active:

@@ -4,9 +4,10 @@ import shapely
 from scipy.spatial.distance import cdist
 from stepping import cube
 
-from dkfem import DkfemError, Domain, PairPotential
+from dkfem import DkfemError, Domain
 from dkfem.fem.kernels import ball_kernel, ball_matrix, pair_kernel
 from dkfem.fem.kernels.quadrature import ball_measure
+from dkfem.model import PairForce
 
 
 def graded():
@@ -88,7 +89,7 @@ def test_sums_are_right_where_they_are_wanted(occupied):
 @pytest.mark.parametrize("cutoff", [4, 12])
 def test_pair_energies_are_the_sum_over_pairs(cutoff):
     domain = MESHES["gmsh"]
-    pair = PairPotential(f"(1 - (r/{cutoff})**2)**2", cutoff)
+    pair = PairForce(lambda r: (1 - (r / cutoff) ** 2) ** 2, cutoff)
     kernel, exact = pair_kernel(domain, pair), pair.energy(cdist(domain.points, domain.points))
     np.testing.assert_allclose(kernel.apply(np.eye(len(exact))), exact, atol=0.01)
     i, j = domain.cells[:, 0], domain.cells[:, 1]

@@ -41,8 +41,8 @@ def final(model, runs, comm):
 def loads(model, runs, comm):
     """The right-hand side of a step: all that is random in it, without a solve for each run."""
     space, dt = Space(model.domain, comm), model.time.dt
-    noise = Noise(model, space, 3, dt)
-    increments = noise.draw(np.array(runs), 0, 8)
+    noise = Noise(model, space, dt)
+    increments = noise.draw(3, np.array(runs), 0, 8)
     density = np.tile(space.local(1e4 * (1 + model.domain.points[:, 0])), (len(runs), 3, 1))
     found = ExplicitMotion(model, space, noise, dt).loads(density, density, increments[:, :6])
     Interaction(model, space, noise, dt).add(density, increments[:, 6:], found)

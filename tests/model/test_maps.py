@@ -66,7 +66,7 @@ def test_table_in_degrees(path):
 
 def test_region_from_an_outline(path):
     model = Model.from_file(path)
-    for weights in model.regions.values():
+    for weights in model.region_weights.values():
         share = weights @ model.domain.node_measure / model.domain.measure
         assert share == pytest.approx(0.25, rel=0.01)
 
@@ -87,7 +87,9 @@ def test_longitude_is_right_in_cells_that_cross_the_date_line():
     regions = {"near": "abs(lon) > 179", "east": "lon < 0"}
     with pytest.warns(DkfemWarning, match="jumps from 180 to -180"):
         model = Model(domain, sigma=1, species=species, regions=regions)
-    shares = [weights @ domain.node_measure / domain.measure for weights in model.regions.values()]
+    shares = [
+        weights @ domain.node_measure / domain.measure for weights in model.region_weights.values()
+    ]
     assert shares == pytest.approx([0.4, 0.6], abs=0.002)
     longitudes = domain.unproject(domain.points)[:, 0]
     assert model.starts[0].shares[np.abs(longitudes) > 179.5].sum() == 0

@@ -98,7 +98,7 @@ def test_as_people_type(load, old, new):
         ('"x**2"', "x**2", "Line 7"),
         ('"x**2"', '"log(x)"', "motion.potential: The field is NaN"),
         ('"x**2"', "[" * 5000, "nested"),
-        ("1000000", '"many"', "species.naïve.count is 'many'"),
+        ("1000000", '"many"', "species.naïve.count: The expression 'many'"),
         ("1000000", "true", "count is True"),
         ("size = 0.25", "", "domain.size is missing"),
         ("size = 0.25", "size = 1e-6", "DKFEM_MAX_NODES"),
@@ -157,7 +157,11 @@ def test_overrides_keep_the_domain_unless_it_changes(load):
     first = load(TEXT)
     second = load(TEXT, {"rules.0.rate": 0.3, "species.naïve.count": 7, "observe.share": 0.5})
     assert second.domain is first.domain
-    assert (second.reactions[0].rate, second.starts[0].count, second.observe.share) == (0.3, 7, 0.5)
+    assert (second.reactions[0].rate, second.starts[0].count, second.observe) == (
+        0.3,
+        7,
+        {"share": 0.5},
+    )
     assert load(TEXT, {"domain.size": 0.5}).domain is not first.domain
     with pytest.raises(DkfemError, match="Did you mean 'wool'"):
         load(TEXT, {"species.wol.count": 1})

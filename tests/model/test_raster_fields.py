@@ -6,6 +6,7 @@ from raster_files import pixels_tiff
 
 from dkfem import DkfemError, DkfemWarning, Domain, Model, Rule, Species
 from dkfem.model.field_sources import as_field
+from dkfem.model.scope import Scope
 from dkfem.model.starts import Density
 
 pytestmark = pytest.mark.filterwarnings("error::dkfem.DkfemWarning")
@@ -38,31 +39,37 @@ def cover(tmp_path):
     ],
 )
 def test_fill_then_expression_then_mean_then_scale(cover, expression, right):
-    field = as_field("v", cover | {"expression": expression, "scale": 2}, DOMAIN, may_change=True)
+    field = as_field(
+        "v",
+        cover | {"expression": expression, "scale": 2},
+        Scope(DOMAIN),
+        may_change=True,
+        potential=True,
+    )
     assert field.at_nodes(3) == pytest.approx(2 * right, rel=0.01)
 
 
 @pytest.mark.parametrize("expression", ["max(value, x)", "x * value * value"])
 def test_an_expression_that_cannot_be_averaged_says_so(cover, expression):
     with pytest.warns(DkfemWarning, match="value is the mean"):
-        field = as_field("v", cover | {"expression": expression}, DOMAIN)
+        field = as_field("v", cover | {"expression": expression}, Scope(DOMAIN))
     right = np.maximum(36, X) if "max" in expression else X * 36**2
     assert field.at_nodes() == pytest.approx(right, rel=0.01)
 
 
 def test_gaps_do_not_reach_the_expression(cover):
     field = cover | {"fill": "nearest", "expression": "value != 50"}
-    assert as_field("v", field, DOMAIN).at_nodes() == pytest.approx(0.25, rel=0.01)
+    assert as_field("v", field, Scope(DOMAIN)).at_nodes() == pytest.approx(0.25, rel=0.01)
 
 
 def test_a_pixel_for_which_the_expression_fails(cover):
     with pytest.raises(DkfemError, match="infinite for a pixel"):
-        as_field("v", cover | {"expression": "log(value - 10)"}, DOMAIN)
+        as_field("v", cover | {"expression": "log(value - 10)"}, Scope(DOMAIN))
 
 
 def test_gaps_in_a_density_are_pointed_out_though_every_node_has_data(cover):
     with pytest.warns(DkfemWarning, match="no data for 20% of the domain"):
-        as_field("density", cover["raster"], DOMAIN)
+        as_field("density", cover["raster"], Scope(DOMAIN))
 
 
 @pytest.mark.parametrize("expression", ["value", "value * (x > -1)"])
@@ -70,7 +77,7 @@ def test_a_town_starts_in_its_own_region(tmp_path, expression):
     people = np.zeros((20, 40))
     people[9, 10], people[0, 39] = 300, 100
     source = {"raster": pixels_tiff(tmp_path / "v.tif", people), "expression": expression}
-    start = Density(DOMAIN, 4000, as_field("density", source, DOMAIN))
+    start = Density(as_field("density", source, Scope(DOMAIN))).with_count(4000)
     towns = DOMAIN.nearest_node([[10, 10], [40, 20]])
     assert start.shares[towns] == pytest.approx([0.75, 0.25])
     assert set(DOMAIN.nearest_node(start.sample(np.random.default_rng(1))[0])) == set(towns)
@@ -90,5 +97,5 @@ def test_large_pixels_are_level_except_in_a_potential(tmp_path):
     node = domain.nearest_node([15, 10])
     assert model.potential_at(0, 0)[node] == pytest.approx(0.25 + 0.75 / 4)
     assert model.reactions[0].rate_field[node] == 0.25
-    assert model.regions["east"][node] == 0
-    assert model.regions["east"] @ domain.node_measure == pytest.approx(400)
+    assert model.region_weights["east"][node] == 0
+    assert model.region_weights["east"] @ domain.node_measure == pytest.approx(400)

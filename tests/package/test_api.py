@@ -12,12 +12,14 @@ PUBLIC = {
     "Domain": "interval rectangle box from_file from_outline from_geo from_dolfinx write summary "
     "project unproject points cells dimension size measure node_measure components fields crs "
     "unit notes",
-    "Model": "from_file replace potential_at domain time name names sigmas places description",
+    "Model": "from_file replace potential_at field_at domain time name names sigmas places "
+    "parameters species rules pair sigma potential regions fields observe galerkin description",
     "Species": "",
     "Rule": "",
     "PairPotential": "",
     "Time": "",
     "simulate": "",
+    "simulator": "parameters",
     "sweep": "",
     "compare": "verdicts table costs figures save",
     "Result": "open save dataset domain totals mean_totals time_to_share arrival arrival_at "
@@ -49,6 +51,7 @@ def test_the_manual_lists_exactly_the_public_api():
     model = dkfem.Model(domain, sigma=1, species={"a": dkfem.Species(1)})
     result = dkfem.simulate(model, end=0.01, step=0.01, method="pde")
     owners = {"Domain": domain, "Model": model, "Result": result, "compare": Comparison}
+    owners["simulator"] = dkfem.simulator(model.replace(time=dkfem.Time(0.01, 0.01)), "totals")
     actual = []
     for name, members in PUBLIC.items():
         value = getattr(dkfem, name)

@@ -8,7 +8,7 @@ from PIL import Image
 from recordings import finished, front, result_of, still_model
 
 from dkfem import DkfemError, DkfemWarning, Domain, Time
-from dkfem.results import Recorder, Statistics
+from dkfem.results import Layout, Recorder, Statistics
 from dkfem.results.pictures import fonts
 from dkfem.results.pictures.mesh import plot_mesh
 
@@ -67,12 +67,13 @@ def test_the_title_says_when_a_mean_leaves_out_runs(speeds, partial):
 
 def test_agents_are_drawn_as_dots():
     model = still_model(SQUARE)
-    recorder, statistics = Recorder(model, np.arange(121), [0]), Statistics(model)
+    recorder, statistics = Recorder(model, np.arange(121), [0]), Statistics(Layout.of(model))
     for index in range(21):
+        agents = np.array([[0.1, 0.2], [index / 20, 0.5]]), np.array([0, 1])
+        recorder.positions = lambda run, agents=agents: agents
         recorder.record(index, np.ones((1, 2, 121), np.int64))
-        recorder.add_positions(index, np.array([[0.1, 0.2], [index / 20, 0.5]]), np.array([0, 1]))
     statistics.add([recorder.state()])
-    (dots,) = finished(statistics).plot_snapshots("b", times=[15]).axes[0].lines
+    (dots,) = finished(model, statistics).plot_snapshots("b", times=[15]).axes[0].lines
     assert dots.get_xydata().tolist() == [[0.75, 0.5]]
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from recordings import finished, recorded, result_of, still_model
 
 from dkfem import DkfemError, Domain, Result, Time
-from dkfem.results import Recorder, Statistics
+from dkfem.results import Layout, Recorder, Statistics
 from dkfem.results.arrival import bin_layout
 
 OBSERVED = {"places": {"p": 0.31}, "regions": {"left": "x < 0.5", "all": 1}}
@@ -31,7 +31,7 @@ def test_every_variable_matches_numpy(dtype, share):
         "totals": counts.sum(-1),
         "density_mean": density.mean(0),
         "density_std": density.std(0, ddof=1),
-        "region_totals": np.einsum("rtsn,gn->rtgs", counts, list(model.regions.values())),
+        "region_totals": np.einsum("rtsn,gn->rtgs", counts, list(model.region_weights.values())),
         "arrival_reached": np.isfinite(first).mean(0),
         "arrival_mean": np.nanmean(first, 0),
         "arrival_std": np.nanstd(first, 0, ddof=1),
@@ -62,27 +62,29 @@ def test_spread_is_accurate_at_huge_counts():
 def test_batches_ranks_and_checkpoints_change_no_bit(seed):
     rng = np.random.default_rng(seed)
     model, counts = still_model(**OBSERVED), random_counts(seed)
-    statistics = Statistics(model)
+    statistics = Statistics(Layout.of(model))
     for runs in np.split(np.arange(7), [1, rng.integers(2, 7)]):
         parts = np.split(rng.permutation(11), [0, 4])
         statistics.add(recorded(model, counts[runs], runs, parts))
-        state, statistics = statistics.state(), Statistics(model)
+        state, statistics = statistics.state(), Statistics(Layout.of(model))
         statistics.restore(state)
-    whole, pieces = result_of(model, counts).dataset, finished(statistics).dataset
+    whole, pieces = result_of(model, counts).dataset, finished(model, statistics).dataset
     xr.testing.assert_allclose(pieces.region_totals, whole.region_totals, rtol=1e-14)
+    pieces.attrs["seconds"] = 0.5
     xr.testing.assert_identical(*(data.drop_vars("region_totals") for data in (whole, pieces)))
 
 
 @pytest.mark.parametrize("groups", [[[5, 6], [], [0], [1, 2, 3, 4]], [[1], [0], [2, 3, 4, 5, 6]]])
 def test_merged_groups_give_the_statistics_of_all_runs(groups):
     model, counts = still_model(**OBSERVED), random_counts(3)
-    merged = Statistics(model)
+    merged = Statistics(Layout.of(model))
     for runs in groups:
-        group = Statistics(model)
+        group = Statistics(Layout.of(model))
         group.add(recorded(model, counts[runs], runs))
-        merged.merge(group)
-    assert merged.runs == list(range(7))
-    xr.testing.assert_allclose(finished(merged).dataset, result_of(model, counts).dataset, 1e-12)
+        merged.merge(group.state())
+    xr.testing.assert_allclose(
+        finished(model, merged).dataset, result_of(model, counts).dataset, 1e-12
+    )
 
 
 def test_a_restored_recorder_carries_on():
@@ -96,11 +98,11 @@ def test_a_restored_recorder_carries_on():
 
 def test_runs_that_stop_early_keep_what_they_have():
     model, counts = still_model(**OBSERVED), random_counts(5, runs=2)
-    statistics = Statistics(model)
+    statistics = Statistics(Layout.of(model))
     statistics.add(recorded(model, counts[:1, :13], [0]))
     statistics.add(recorded(model, counts[1:, :7], [1]))
-    data = finished(statistics, stopped="Too many.").dataset
-    assert data.stopped == "Too many." and data.snapshot.values.tolist() == [0, 5, 10]
+    data = finished(model, statistics).dataset
+    assert data.snapshot.values.tolist() == [0, 5, 10]
     assert data.totals.notnull().sum("time").values.tolist() == [[13, 13], [7, 7]]
     np.testing.assert_allclose(data.density_mean[-1] * data.node_measure, counts[0, 10])
 

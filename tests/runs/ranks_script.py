@@ -82,6 +82,23 @@ def a_signal_to_one_rank_saves_all():
     assert_same_data(resumed.dataset, simulate(model, **job).dataset)
 
 
+def one_rank_can_stop_a_split_run_that_all_watch():
+    seen = []
+
+    def watch(state):
+        seen.append(state.counts.sum())
+        return last and state.step == 4
+
+    assert simulate(small_model(), watch=watch).dataset.sizes["time"] == 5 and seen == [500] * 5
+
+
+def split_points_take_over_each_others_set_up():
+    model, vary = small_model(size=0.02, count=10**6), {"sigma": [0.1, 0.2, 0.15]}
+    data = sweep(model, vary, seed=1, split=2)
+    fresh = simulate(model.replace(sigma=0.15), seed=1).dataset
+    np.testing.assert_array_equal(data["density_mean"][-1], fresh["density_mean"])
+
+
 def warnings_come_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -95,6 +112,8 @@ for check in (
     sweeps_spread,
     one_failure_stops_long_runs,
     a_signal_to_one_rank_saves_all,
+    one_rank_can_stop_a_split_run_that_all_watch,
+    split_points_take_over_each_others_set_up,
     warnings_come_once,
 ):
     check()

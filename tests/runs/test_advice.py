@@ -20,11 +20,7 @@ def test_shipped_models_raise_no_warning(path):
 
 @pytest.mark.parametrize("agents", [4000, 10**5, 10**9])
 def test_sheep_raise_no_warning_at_any_population(agents):
-    overrides = {
-        "species.wool.count": agents // 1000,
-        "species.hair.count": agents - agents // 1000,
-        "rules.0.rate": 9.5 / agents,
-    }
+    overrides = {"parameters.herds": agents}
     assert advise(Model.from_file(ROOT / "dkfem/examples/sheep.toml", overrides), "hybrid") == []
 
 

@@ -6,8 +6,8 @@ import pytest
 from jobs import assert_same_data, interrupt, small_model
 
 from dkfem import DkfemError, DkfemWarning, Domain, Result, simulate, sweep
-from dkfem.results import Recorder
-from dkfem.runs import checkpoint, loop
+from dkfem.results import Layout, Recorder, files
+from dkfem.runs import checkpoint, task
 from dkfem.runs.folder import Folder
 
 JOB = {"runs": 3, "seed": 5}
@@ -16,7 +16,7 @@ NEWEST = "checkpoint/point0-group0.npz"
 
 @pytest.fixture(autouse=True)
 def batches_of_two(monkeypatch):
-    monkeypatch.setattr(loop, "_BATCH_BYTES", 2 * Recorder.bytes_per_run(small_model()))
+    monkeypatch.setattr(task, "_BATCH_BYTES", 2 * Recorder.bytes_per_run(Layout.of(small_model())))
 
 
 @pytest.mark.parametrize("method", ["hybrid", "galerkin", "particles", "pde"])
@@ -34,8 +34,8 @@ def test_an_interrupted_job_resumes_exactly(method, tmp_path):
 
 
 def test_a_late_signal_waits_for_the_result(monkeypatch, tmp_path):
-    save = Result.save
-    monkeypatch.setattr(Result, "save", lambda *a: signal.raise_signal(signal.SIGINT) or save(*a))
+    save = files.write_dataset
+    monkeypatch.setattr(files, "write_dataset", lambda *a: signal.raise_signal(2) or save(*a))
     with pytest.raises(KeyboardInterrupt, match="saved"):
         simulate(small_model(), out=tmp_path)
     assert Result.open(tmp_path).dataset["time"][-1] == 0.5

@@ -1,12 +1,10 @@
 import numpy as np
 import pytest
 from jobs import assert_same_data, small_model
-from mpi4py import MPI
 
 import dkfem
 from dkfem import DkfemError, Result, simulate
-from dkfem.runs import loop
-from dkfem.runs.ensemble import Ensemble
+from dkfem.runs import task
 
 
 def test_decay_is_binomial():
@@ -21,22 +19,11 @@ def test_decay_is_binomial():
 def test_a_run_depends_only_on_the_seed_and_its_number(method, monkeypatch):
     model = small_model()
     five = simulate(model, method=method, runs=5, seed=3).dataset
-    monkeypatch.setattr(loop, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(task, "_BATCH_BYTES", 1)
     assert_same_data(five, simulate(model, method=method, runs=5, seed=3).dataset)
     two = simulate(model, method=method, runs=2, seed=3).dataset
     np.testing.assert_array_equal(two["totals"], five["totals"][:2])
     assert (five["totals"][0] != five["totals"][1]).any()
-
-
-def test_an_ensemble_can_be_extended():
-    model = small_model()
-    with Ensemble([model], "hybrid", 3, MPI.COMM_SELF) as ensemble:
-        first, more = ensemble.run(range(2)), ensemble.run(range(2, 5))
-    assert more.statistics[0].runs == [2, 3, 4] and more.seconds[0] > 0
-    first.statistics[0].merge(more.statistics[0])
-    joined = first.statistics[0].result(method="hybrid", seed=3, seconds=0).dataset
-    whole = simulate(model, runs=5, seed=3).dataset
-    np.testing.assert_array_equal(joined["totals"], whole["totals"])
 
 
 def test_a_drawn_seed_is_recorded():

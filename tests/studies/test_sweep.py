@@ -1,10 +1,17 @@
+import gc
+import itertools
+import json
+import signal
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from jobs import model_file, small_model
+from jobs import MODEL, assert_same_data, model_file, small_model
 
-from dkfem import DkfemError, Model, Result, simulate, sweep
+from dkfem import DkfemError, DkfemWarning, Model, Result, simulate, sweep
+from dkfem.cli import main
+from dkfem.runs.simulator import Simulator
 
 
 def test_each_point_is_a_simulation(tmp_path):
@@ -70,3 +77,87 @@ def test_a_sweep_is_not_taken_for_one_result(tmp_path):
     sweep(small_model, {"end": [0.3, 0.6]}, method="pde", out=tmp_path)
     with pytest.raises(DkfemError, match="holds a sweep"):
         Result.open(tmp_path / "sweep.nc")
+
+
+NAMED = MODEL.replace("rate = 0.01", 'rate = "k"') + "[parameters]\nk = 0.01\n[places]\np = 0.5\n"
+LISTED = [{"parameters.k": 0.03, "motion.sigma": 0.1}, {"parameters.k": 0.02, "motion.sigma": 0.3}]
+
+
+@pytest.mark.parametrize("form", ["list", "frame", "comma", "semicolon"])
+def test_listed_points_without_fields(form, tmp_path):
+    path, table = model_file(tmp_path, NAMED), pd.DataFrame(LISTED)
+    style = {"sep": ";", "decimal": ",", "index": False} if form == "semicolon" else {}
+    table.to_csv(tmp_path / "points.csv", **style)
+    vary = {"list": LISTED, "frame": table}.get(form, tmp_path / "points.csv")
+    data = sweep(path, vary, runs=2, seed=4, fields=False)
+    assert data["parameters.k"].values.tolist() == [0.03, 0.02]
+    assert [name for name in data if "node" in data[name].dims] == ["node_measure", "points"]
+    for point, values in enumerate(LISTED):
+        alone = simulate(Model.from_file(path, values), runs=2, seed=4).dataset
+        for name in "totals", "place_arrival":
+            np.testing.assert_array_equal(data[name].sel(point=point), alone[name])
+
+
+def test_the_command_takes_a_table_and_reports_on_it(tmp_path, capsys):
+    pd.DataFrame(LISTED).to_csv(tmp_path / "points.csv", index=False)
+    words = ["sweep", model_file(tmp_path, NAMED), "--points", tmp_path / "points.csv"]
+    for more in [], ["--resume"]:
+        assert main([*map(str, words), "--no-fields", "--out", str(tmp_path), *more]) == 0
+    assert "parameters.k" in capsys.readouterr().out
+    assert pd.read_csv(tmp_path / "sweep.csv")["motion.sigma"].tolist() == [0.1, 0.1, 0.3, 0.3]
+
+
+@pytest.mark.parametrize("source", ["file", "model"])
+def test_a_long_sweep_keeps_few_models_and_few_checkpoints(source, tmp_path, monkeypatch):
+    path = model_file(tmp_path, NAMED.replace("end = 0.5", "end = 0.02"))
+    model, vary = Model.from_file(path), {"parameters.k": np.linspace(0, 1, 300)}
+    alive, run = [], Simulator.run
+
+    def counted(*arguments, **options):
+        if len(alive) == 250:
+            gc.collect()
+            alive.append(sum(type(each) is Model for each in gc.get_objects()) - before)
+            signal.raise_signal(signal.SIGTERM)
+        alive.append(0)
+        run(*arguments, **options)
+
+    job = {"model": path if source == "file" else model, "vary": vary, "seed": 1}
+    before = sum(type(each) is Model for each in gc.get_objects())
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Simulator, "run", counted)
+        sweep(**job, out=tmp_path)
+    assert max(alive) < 50 and len(list(tmp_path.glob("checkpoint/*"))) <= 2
+    data = sweep(**job, out=tmp_path, resume=True)
+    assert json.loads(data.attrs["model"])["rules.0.rate"] == vary["parameters.k"].tolist()
+    last = simulate(model.replace(parameters={"k": 298 / 299}), seed=1).dataset
+    np.testing.assert_array_equal(data["density_mean"][298], last["density_mean"])
+    assert_same_data(data, sweep(**job))
+
+
+def test_a_function_that_gives_another_model_the_second_time():
+    counts = itertools.count(1)
+    with pytest.raises(DkfemError, match=r"species\.a\.count is not what it was"):
+        sweep(lambda k: small_model(count=next(counts), end=0.025), {"k": range(100)})
+
+
+def test_the_worst_corner_of_a_large_grid_is_warned_of():
+    vary = {"rate": [1, 50, 2], "count": range(1, 41)}
+    with pytest.warns(DkfemWarning, match="With rate = 50, .*step is too long"):
+        sweep(lambda **v: small_model("a -> 2 a", end=0.025, **v), vary, method="pde")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("parameters.k\n", "no points"),
+        ("parameters.k,motion.sigma\n1,\n", "line 2: Give one value"),
+        ("parameters.k,motion.sigma\n0,1,0,2\n", "line 2: Give one value"),
+        ("parameters.k,parameters.k\n1,2\n", "two columns"),
+        ("k\n1\n", r"parameters\.k"),
+        ("parameters.k\n1\n-1\n", r"-1 \(point 1\)"),
+    ],
+)
+def test_a_faulty_table_of_points(text, words, tmp_path):
+    (tmp_path / "points.csv").write_text(text)
+    with pytest.raises(DkfemError, match=words):
+        sweep(model_file(tmp_path, NAMED), tmp_path / "points.csv")

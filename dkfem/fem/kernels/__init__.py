@@ -14,7 +14,7 @@ from dkfem.fem.kernels.matrix import MatrixKernel
 from dkfem.fem.kernels.quadrature import ball_integrals, ball_measure
 from dkfem.fem.partition import Partition
 from dkfem.limits import check_limit
-from dkfem.model import PairPotential
+from dkfem.model import PairForce
 
 # By dimension. Ranges are in units of the mesh size.
 _BALL_ON_GRID_FROM = {1: 12.0, 2: 4.0, 3: 3.0}
@@ -79,7 +79,7 @@ def _too_many(domain: Domain, spacing: float) -> bool:
     return grid_points(domain, spacing) > max(16 * len(domain.points), 1e4)
 
 
-def pair_energy(domain: Domain, pair: PairPotential, r: Floats) -> Floats:
+def pair_energy(domain: Domain, pair: PairForce, r: Floats) -> Floats:
     """u(r) between nodes. Agents that share a node are not at one point, so where u is singular
     they count as half a cell apart.
     """
@@ -89,7 +89,7 @@ def pair_energy(domain: Domain, pair: PairPotential, r: Floats) -> Floats:
 
 
 @per_domain
-def pair_kernel(domain: Domain, pair: PairPotential) -> Kernel | _Corrected:
+def pair_kernel(domain: Domain, pair: PairForce) -> Kernel | _Corrected:
     """The energy u(|xᵢ − xⱼ|) of two agents at nodes i and j."""
     d, h, cutoff = domain.dimension, domain.size, pair.cutoff
     if cutoff < _PAIR_ON_GRID_FROM[d] * h or _too_many(domain, h):
@@ -104,7 +104,7 @@ def pair_kernel(domain: Domain, pair: PairPotential) -> Kernel | _Corrected:
     return _Corrected(far, MatrixKernel(near.tocsr()))
 
 
-def _pair_energies(domain: Domain, pair: PairPotential, reach: float) -> scipy.sparse.coo_array:
+def _pair_energies(domain: Domain, pair: PairForce, reach: float) -> scipy.sparse.coo_array:
     from scipy.spatial import KDTree
 
     points = domain.points

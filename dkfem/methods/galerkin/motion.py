@@ -26,7 +26,9 @@ class ExplicitMotion:
     def __init__(self, model: Model, space: Space, noise: Noise, dt: float) -> None:
         self._space, self._sigmas = space, model.sigmas
         self._measure = space.local(model.domain.node_measure)[: space.owned]
-        self._pair = None if model.pair is None else pair_kernel(model.domain, model.pair)
+        self._pair = (
+            None if model.pair_force is None else pair_kernel(model.domain, model.pair_force)
+        )
         self._sigma = fem.Constant(space.mesh, 0.0)
         axes = model.domain.dimension
         rho, clipped, energy = (fem.Function(space.functions) for _ in range(3))
@@ -40,7 +42,7 @@ class ExplicitMotion:
         }
 
         form = forms.mass(rho, w) + forms.diffusion_noise(clipped, self._sigma, dw, w)
-        if model.galerkin.boundary == "paper" and not noise.spectral:  # modes vanish there
+        if model.scheme.boundary == "paper" and not noise.spectral:  # modes vanish there
             form += forms.boundary_noise(clipped, self._sigma, dw, w, space.ds)
         if self._pair is not None:
             step = fem.Constant(space.mesh, dt)
@@ -108,6 +110,6 @@ class ImplicitMotion:
 
 def _drift(model: Model, space: Space, rho: Expr, potential: Expr, w: Expr) -> ufl.Form:
     form = forms.drift(rho, potential, w)
-    if model.galerkin.boundary == "paper":
+    if model.scheme.boundary == "paper":
         form += forms.boundary_drift(rho, potential, w, space.ds)
     return form

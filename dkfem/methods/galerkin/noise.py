@@ -21,11 +21,10 @@ class Noise:
     layout: Ints
     width: int
 
-    def __init__(self, model: Model, space: Space, seed: int, dt: float) -> None:
-        domain, options = model.domain, model.galerkin
+    def __init__(self, model: Model, space: Space, dt: float) -> None:
+        domain, options = model.domain, model.scheme
         default = "spectral" if domain.dimension == 1 or options.modes else "cell"
         self.spectral = (options.noise or default) == "spectral"
-        self._seed = seed
         corners = space.nodes[space.dofs]
         if not self.spectral:
             edges = domain.points[corners[:, 1:]] - domain.points[corners[:, :1]]
@@ -44,10 +43,10 @@ class Noise:
         # A mode spans all ranks, so they draw the same numbers. A cell belongs to one.
         self._rank = 0 if self.spectral else space.comm.rank
 
-    def draw(self, runs: Ints, step: int, fields: int) -> Floats:
+    def draw(self, seed: int, runs: Ints, step: int, fields: int) -> Floats:
         """Independent increments by (run, field, width)."""
         normals = np.empty((len(runs), fields * len(self._basis)), np.float32)
-        _fill(self._seed, runs, step, self._rank, normals)
+        _fill(seed, runs, step, self._rank, normals)
         normals = normals.reshape(-1, len(self._basis))
         increments = _superpose(normals, self._basis) if self.spectral else normals * self._basis
         return increments.reshape(len(runs), fields, self.width)

@@ -1,5 +1,7 @@
 """The interaction term F Δt and its noise G ΔB, for any set of rules."""
 
+from functools import reduce
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -61,15 +63,14 @@ class Interaction:
 
     def _rate(self, rule: Reaction, in_range: dict[tuple[int, float], Floats]) -> Floats:
         """The rate for one actor. It and each trigger already chosen cannot trigger again."""
-        rate = np.full(len(self._space.nodes), rule.rate)
-        if rule.rate_field is not None:
-            rate *= self._space.local(rule.rate_field)
-        for position, s in enumerate(rule.triggers):
-            others = in_range[s, rule.radius]
-            if chosen := (rule.actor, *rule.triggers[:position]).count(s):
-                others = others - chosen * self._kernels[rule.radius].diagonal
-            rate = rate * np.maximum(self._space.local(others), 0.0)
-        return rate
+
+        def ways(s: int, times: int) -> Floats:
+            others, own = in_range[s, rule.radius], self._kernels[rule.radius]
+            chosen = range(s == rule.actor, (s == rule.actor) + times)
+            left = (others - k * own.diagonal if k else others for k in chosen)
+            return reduce(np.multiply, (np.maximum(self._space.local(n), 0.0) for n in left))
+
+        return rule.actor_rate(rule.local_rate(self._space.nodes), ways)
 
     def _at_partners(self, rule: Reaction, events: Floats, partners: Floats) -> Floats:
         """Share each node's events among the partners in range, by the transposed kernel.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx links to)
 
@@ -31,15 +31,18 @@ class Galerkin:
     stochastic: ClassVar[bool] = True
     _density: Floats
 
-    def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
+    def __init__(
+        self, model: Model, seed: int, comm: MPI.Intracomm, earlier: Self | None = None
+    ) -> None:
         assert model.time is not None
         self._model, self._times, dt = model, model.time.times, model.time.dt
-        self._space = space = Space(model.domain, comm)
+        self._space: Space = earlier._space if earlier else Space(model.domain, comm)
+        self.seed, space = seed, self._space
         self.nodes = space.nodes[: space.owned]
         self.batch = max(1, min(64, _NODES_IN_A_BATCH // len(model.domain.points)))
         self._measure = model.domain.node_measure[self.nodes]
         self._population = np.array([start.count for start in model.starts], float)
-        self._noise = Noise(model, space, seed, dt)
+        self._noise = Noise(model, space, dt)
         self._explicit = ExplicitMotion(model, space, self._noise, dt)
         self._implicit = ImplicitMotion(model, space, dt, self._times[0])
         self._rules = Interaction(model, space, self._noise, dt) if model.reactions else None
@@ -52,7 +55,7 @@ class Galerkin:
     def step(self, index: int) -> None:
         model, space = self._model, self._space
         moving = len(model.names) * model.domain.dimension
-        increments = self._noise.draw(self._runs, index, moving + len(model.reactions))
+        increments = self._noise.draw(self.seed, self._runs, index, moving + len(model.reactions))
         density = space.with_ghosts(self._density)
         clipped = np.maximum(density, 0.0)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -67,7 +70,7 @@ class Galerkin:
         totals, positive = self._sum(agents), self._sum(np.maximum(agents, 0.0))
         if not self._is_sound(totals, positive):
             raise self._blow_up(index)
-        if model.galerkin.renormalise and len(model.conserved):
+        if model.scheme.renormalise and len(model.conserved):
             gain = _renormalisation(model.conserved, self._population - totals, positive)
             density += gain[..., None] * np.maximum(density, 0.0)
         self._density = density

@@ -34,8 +34,7 @@ def _few_at_a_node(model: Model, agents: Floats, span: float) -> str:
     everyone = agents.sum(axis=0)
     for rule in model.reactions:
         if rule.actor == NONE:
-            field = 1.0 if rule.rate_field is None else rule.rate_field
-            everyone = everyone + span * rule.rate * field * model.domain.node_measure
+            everyone = everyone + span * rule.source_rate(model.domain.node_measure)
     if not everyone.any():
         return ""
     typical = np.average(everyone, weights=everyone)
@@ -58,7 +57,7 @@ def _invasion(model: Model, agents: Floats, rule: Reaction) -> str:
             return f"the growth of '{name}' from {model.starts[s].count} agents hangs on each one"
         others = list(reactants)
         others.remove(s)
-        growth = np.full(len(domain.points), rule.rate)
+        growth = np.full(len(domain.points), rule.local_rate())
         for other in others:
             growth *= ball_kernel(domain, rule.radius).apply(agents[other][None])[0]
         room = growth * domain.node_measure

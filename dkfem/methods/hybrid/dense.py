@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dkfem.arrays import Floats, Ints, signed
-from dkfem.fem.hopping import Graph, Hopping
+from dkfem.domain import per_domain
+from dkfem.fem.hopping import Graph, Hopping, graph_of
 from dkfem.fem.partition import Halo, Partition
 from dkfem.jit import inline, kernel
 from dkfem.random import fill_normals
@@ -150,18 +151,24 @@ def _stiff_noise(
                 b[graph.neighbours[entry]] += hops[entry] * eta
 
 
+@per_domain
+def _own_edges(partition: Partition) -> tuple[Ints, Ints, Ints]:
+    """The entries in the graph, the tails and the heads of the edges whose flux this rank draws."""
+    graph = graph_of(partition)
+    tails = graph.origins
+    ours = (tails < graph.neighbours) & (tails >= partition.lo) & (tails < partition.hi)
+    # Edges that follow each other should share no node, or each would wait for the last.
+    rank = np.arange(ours.sum())
+    entries = np.flatnonzero(ours)[np.lexsort((rank % 32, rank // _CHUNK))]
+    return entries, tails[entries], graph.neighbours[entries]
+
+
 class DenseStep:
     """Finds the dense nodes and solves for their agents' increment."""
 
     def __init__(self, hopping: Hopping, partition: Partition, halo: Halo) -> None:
         self._hopping, self._partition, self._halo = hopping, partition, halo
-        graph = hopping.graph
-        tails = graph.origins
-        ours = (tails < graph.neighbours) & (tails >= partition.lo) & (tails < partition.hi)
-        # Edges that follow each other should share no node, or each would wait for the last.
-        rank = np.arange(ours.sum())
-        self._entries = np.flatnonzero(ours)[np.lexsort((rank % 32, rank // _CHUNK))]
-        self._ends = tails[self._entries], graph.neighbours[self._entries]
+        self._entries, self._tails, self._heads = _own_edges(partition)
         self._version = self._edges_version = 0
         self._work = np.empty((2, 0, partition.size))
 
@@ -204,7 +211,7 @@ class DenseStep:
         graph, hops = hopping.graph, hopping.hops
         if self._edges_version != hopping.version:
             backwards = hops[graph.reverse[self._entries]]
-            self._edges = _Edges(*self._ends, hops[self._entries], backwards)
+            self._edges = _Edges(self._tails, self._heads, hops[self._entries], backwards)
             self._stiff = partition.lo + np.flatnonzero(hopping.theta[partition.owned] > 0.5)
             self._edges_version = hopping.version
         rhs = self._work[1, : len(rows)]

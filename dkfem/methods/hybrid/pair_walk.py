@@ -12,11 +12,11 @@ import numpy as np
 
 from dkfem.arrays import Floats, Ints, signed
 from dkfem.domain import Domain
-from dkfem.fem.hopping import Graph, Hopping, hop_speed, implicitness
+from dkfem.fem.hopping import Graph, Hopping, expected_hops, implicitness
 from dkfem.fem.kernels import pair_energy
 from dkfem.fem.partition import Partition
 from dkfem.jit import inline, kernel
-from dkfem.model import PairPotential
+from dkfem.model import PairForce
 from dkfem.random import uniform
 
 _FEW = 48
@@ -62,8 +62,8 @@ def _walk(
                         else:
                             j = signed(graph.neighbours[first + k])
                             rise = potential[j] - _energy(points, table, origin, j) - here
-                            speed = hop_speed(rise, diffusivity)
-                            z += duration * graph.conductance[first + k] * speed
+                            conductance = graph.conductance[first + k]
+                            z += expected_hops(duration, conductance, diffusivity, rise)
                         running[k] = z
                     theta = implicitness(z)
                     s, u = uniform(s)
@@ -82,7 +82,7 @@ def _walk(
 class PairWalk:
     """Moves the agents of thinly held nodes, free of any force from themselves."""
 
-    def __init__(self, domain: Domain, pair: PairPotential, partition: Partition) -> None:
+    def __init__(self, domain: Domain, pair: PairForce, partition: Partition) -> None:
         spacing = pair.cutoff / _TABLE
         table = pair_energy(domain, pair, spacing * np.arange(_TABLE + 2))
         self._pair = domain.points[partition.order] / spacing, table

@@ -64,8 +64,7 @@ def _draw(s: State, agents: Floats, x: Floats, noise: Floats, fired: Floats) -> 
 @kernel
 def _fire(
     counts: Ints,
-    factors: Floats,
-    scale: Floats,
+    rates: Floats,
     actors: Ints,
     lo: int,
     hi: int,
@@ -89,9 +88,9 @@ def _fire(
                 chunk = listed[begin : min(begin + _CHUNK, found)]
                 x[:] = 0.0
                 for r in range(first, end):
-                    factor, rate = factors[r, run], scale[r]
+                    rate = rates[r, run]
                     for k in range(len(chunk)):
-                        x[k] += rate * factor[chunk[k]]
+                        x[k] += rate[chunk[k]]
                 live = np.uint64(0)
                 for k in range(len(chunk)):
                     nodes[live], agents[live], x[live] = chunk[k], n[chunk[k]], x[k]
@@ -101,7 +100,7 @@ def _fire(
                     for k in range(live):
                         taken = int(fired[k])
                         if r + 1 < end and taken:
-                            part = scale[r] * factors[r, run, nodes[k]]
+                            part = rates[r, run, nodes[k]]
                             share = 1.0 if part >= x[k] * (1.0 - 1e-12) else part / x[k]
                             s, taken = binomial(s, taken, share)
                             fired[k], x[k] = fired[k] - taken, x[k] - part
@@ -154,11 +153,11 @@ class Reactions:
 
     def _react(self, counts: Ints, states: Ints) -> None:
         rates = self._rates
-        factors = rates(counts)
-        if len(self._events) <= factors.size:
-            self._events = np.empty((factors.size + 1, 4), np.int64)
-        arguments = rates.scale, rates.actors, *self._bounds, states, self._events
-        events = self._events[: _fire(counts, factors, *arguments)]
+        expected = rates(counts)
+        if len(self._events) <= expected.size:
+            self._events = np.empty((expected.size + 1, 4), np.int64)
+        arguments = rates.actors, *self._bounds, states, self._events
+        events = self._events[: _fire(counts, expected, *arguments)]
         if self._partners is not None:
             events, at_partners = self._partners.settle(counts, events, states)
             _change(counts, at_partners, rates.partner_change)

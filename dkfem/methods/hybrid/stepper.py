@@ -1,7 +1,7 @@
 """One step of the hybrid method. Its state is a whole number of agents for each node and type."""
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -14,7 +14,7 @@ from dkfem.methods.hybrid.pair_walk import PairWalk
 from dkfem.methods.hybrid.reactions import Reactions
 from dkfem.methods.hybrid.rounding import Rounding
 from dkfem.methods.hybrid.sparse import SparseStep
-from dkfem.methods.transport import Transport
+from dkfem.methods.transport import Movers, Transport
 from dkfem.model import Model
 from dkfem.random import generator, stream
 
@@ -29,6 +29,18 @@ def _start_streams(seed: int, runs: Ints, step: int, rank: int, states: Ints) ->
         states[k] = stream(seed, runs[k], step, rank)
 
 
+def _ranked(shares: Array, partition: Partition) -> tuple[Array, Ints, Array]:
+    """A start's shares, with the nodes that have one and theirs, from the least to the greatest.
+
+    A draw leaves its rounding errors to the last node, so that is the likeliest.
+    """
+    ordered = shares[partition.order]
+    nodes = np.flatnonzero(ordered)
+    quick = nodes[np.argsort(ordered[nodes])]  # it orders equal shares differently on each machine
+    nodes = quick if np.diff(ordered[quick]).all() else nodes[ordered[nodes].argsort(kind="stable")]
+    return shares, nodes, ordered[nodes]
+
+
 class Hybrid:
     """Rules fire by exact draws. Motion has the mean of independent agents hopping on the mesh,
     and their covariance: exactly where they are few, and to the order of the step elsewhere.
@@ -37,26 +49,39 @@ class Hybrid:
     splits: ClassVar[bool] = True
     stochastic: ClassVar[bool] = True
 
-    def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
+    def __init__(
+        self, model: Model, seed: int, comm: MPI.Intracomm, earlier: Self | None = None
+    ) -> None:
         assert model.time is not None
-        self._model, self._seed, self._rank = model, seed, comm.rank
-        self._partition = partition = Partition(model.domain, comm)
+        self._model, self.seed, self._rank = model, seed, comm.rank
+        self._partition: Partition = (
+            earlier._partition if earlier else Partition(model.domain, comm)
+        )
+        partition, before = self._partition, earlier._transport if earlier else None
         self.nodes = partition.order[partition.owned]
         entries = len(model.names) * partition.size
         self.batch = max(1, _BATCH_ENTRIES // entries)
         self._reactions = Reactions(model, model.time.dt, partition)
-        self._transport = Transport(model, model.time, partition, whole=True, rtol=_TOLERANCE)
+        self._transport: Transport = Transport(model, partition, True, _TOLERANCE, before)
         self.substeps = self._transport.substeps
         self._rounding = Rounding(model.domain, partition)
-        pair_walk = PairWalk(model.domain, model.pair, partition) if model.pair else None
-        fixed = model.pair is None and not model.changes_in_time
-        self._motion = {
-            group: (
+        pair_walk = (
+            PairWalk(model.domain, model.pair_force, partition) if model.pair_force else None
+        )
+        kept, fixed = earlier._motion if earlier else {}, self._transport.is_fixed
+        self._motion: dict[Movers, tuple[DenseStep, SparseStep]] = {
+            group: kept.get(group)
+            or (
                 DenseStep(group.hopping, partition, self._transport.halo),
                 SparseStep(group.hopping, partition, pair_walk, fixed),
             )
             for group in self._transport.groups
         }
+        known = {id(each[0]): each for each in earlier._founding} if earlier else {}
+        self._founding: list[tuple[Array, Ints, Array]] = [
+            known.get(id(start.shares)) or _ranked(start.shares, partition)
+            for start in model.starts
+        ]
 
     def _allocate(self, runs: Sequence[int]) -> None:
         species = len(self._model.names)
@@ -70,22 +95,20 @@ class Hybrid:
 
     def start(self, runs: Sequence[int]) -> None:
         self._allocate(runs)
-        generators = [generator(self._seed, run, -1, 0) for run in runs]
+        generators = [generator(self.seed, run, -1, 0) for run in runs]
         for species, start in enumerate(self._model.starts):
-            shares = start.shares[self._partition.order]
-            # The draw leaves its rounding errors to the last node, so that is the likeliest.
-            support = np.argsort(shares, kind="stable")[np.count_nonzero(shares == 0) :]
+            nodes, shares = self._founding[species][1:]
             for counts, rng in zip(self._counts[:, species], generators, strict=True):
                 if start.fixed:
-                    counts[:] = np.rint(start.count * shares)
+                    counts[nodes] = np.rint(start.count * shares)
                 elif start.count:
-                    counts[support] = rng.multinomial(start.count, shares[support])
+                    counts[nodes] = rng.multinomial(start.count, shares)
 
     def step(self, index: int) -> None:
         counts, states = self._counts, self._states
-        _start_streams(self._seed, self._runs, index, self._rank, states)
+        _start_streams(self.seed, self._runs, index, self._rank, states)
         self._reactions.apply(counts, states)
-        if self._model.pair is None:
+        if self._model.pair_force is None:
             self._move(counts, states, index)
         else:  # each run has hop rates of its own
             for k in range(len(counts)):

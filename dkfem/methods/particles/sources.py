@@ -36,10 +36,10 @@ def tabulate_sources(
     """The arrays that `release` reads."""
     d, order = domain.dimension, cell_order(domain)[0]
     cells = domain.cells[order]
+    measure = np.broadcast_to(domain.cell_measure[order, None] / (d + 1), cells.shape)
     expected = np.empty((len(reactions), cells.size))
     for row, r in zip(expected, reactions, strict=True):
-        local = np.ones(cells.shape) if r.rate_field is None else r.rate_field[cells]
-        row[:] = np.cumsum(r.rate * dt / 2 * local * domain.cell_measure[order, None] / (d + 1))
+        row[:] = np.cumsum(dt / 2 * r.source_rate(measure, cells))
     born = np.array([r.change(species) for r in reactions], np.int64)
     points = np.pad(domain.points - domain.points.min(axis=0), ((0, 0), (0, 3 - d)))
     return Sources(expected, born, points, cells)

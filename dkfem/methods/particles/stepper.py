@@ -1,7 +1,7 @@
 """The stepper: sources, rules and motion, for a batch of runs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -35,19 +35,21 @@ class Particles:
     splits: ClassVar[bool] = False
     stochastic: ClassVar[bool] = True
 
-    def __init__(self, model: Model, seed: int, comm: MPI.Intracomm) -> None:
+    def __init__(
+        self, model: Model, seed: int, comm: MPI.Intracomm, earlier: Self | None = None
+    ) -> None:
         assert model.time is not None and comm.size == 1
         domain, dt, species = model.domain, model.time.dt, len(model.names)
-        self._model, self._seed, self._times, self._dt = model, seed, model.time.times, dt
+        self._model, self.seed, self._times, self._dt = model, seed, model.time.times, dt
         active = [r for r in model.reactions if r.rate > 0]
         self._rules = tabulate_rules([r for r in active if r.actor >= 0], dt)
         self._tables = self._rules.triggers.shape[1]
-        self._population = sum(int(start.count) for start in model.starts)
+        self._population = model.population
         room_for(self._population, 1, self._tables, "The model starts with", "Use")
 
         sources = [r for r in active if r.actor < 0]
         self._sources = tabulate_sources(sources, domain, species, dt) if sources else None
-        pair = model.pair
+        pair = model.pair_force
         self._pair = pair and (tabulate_push(pair.energy, pair.cutoff, dt), float(pair.cutoff))
         self._crowding = Crowding(model) if pair else None
         self._warned = False
@@ -66,7 +68,7 @@ class Particles:
         domain = self._model.domain
         self._allocate(runs, np.full(len(runs), self._population))
         for run, agents in zip(runs, self._crowd.agents, strict=True):
-            rng, first = generator(self._seed, run, -1, 0), 0
+            rng, first = generator(self.seed, run, -1, 0), 0
             for kind, start in enumerate(self._model.starts):
                 points, cells = start.sample(rng)
                 group = agents[first : first + len(cells)]
@@ -78,7 +80,7 @@ class Particles:
         self._count()
 
     def step(self, index: int) -> None:
-        terrain, seed = self._terrain, self._seed
+        terrain, seed = self._terrain, self.seed
         if index % _TIDY_EVERY == 0:
             tidy(self._crowd, self._scratch, terrain.extent, terrain.dimension)
         self._release(index, 0)
@@ -156,7 +158,7 @@ class Particles:
 
     def _release(self, index: int, half: int) -> None:
         if (sources := self._sources) is not None:
-            self._with_room(lambda k: release(self._crowd, k, sources, self._seed, index, half))
+            self._with_room(lambda k: release(self._crowd, k, sources, self.seed, index, half))
 
     def _motion_at(self, time: float) -> Strides:
         model, terrain = self._model, self._terrain

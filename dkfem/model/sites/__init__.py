@@ -14,10 +14,10 @@ from dkfem.errors import DkfemError, warn
 from dkfem.model import values
 from dkfem.model.sites.axes import LONLAT, Coordinates, from_lonlat, possible_axes, usual_axes
 from dkfem.model.sites.faults import Survey
-from dkfem.model.sites.settings import TABLE_SUFFIXES, table_file
+from dkfem.model.sites.settings import TABLE_SUFFIXES, is_file, table_file
 from dkfem.model.values import naming, show
 
-__all__ = ["TABLE_SUFFIXES", "agent_positions", "places", "site", "usual_axes"]
+__all__ = ["TABLE_SUFFIXES", "agent_positions", "is_file", "places", "site", "usual_axes"]
 
 
 def _surveyed(

@@ -61,14 +61,18 @@ def _column(key: str, value: Any) -> str | bool:
     return value and values.label(key, value)
 
 
+def is_file(source: Any) -> bool:
+    """Whether `source` is a path, or a table with one under `file`."""
+    if isinstance(source, Mapping):
+        paths = (value for key, value in source.items() if str(key).lower() == "file")
+        return any(isinstance(path, str | os.PathLike) for path in paths)
+    return isinstance(source, str | os.PathLike)
+
+
 def table_file(source: Any, *keys: str) -> TableFile | None:
-    """The settings, if `source` is a path or a table with one under `file`. It may have `keys`."""
-    if isinstance(source, str | os.PathLike):
-        return TableFile(source)
-    if isinstance(source, Mapping) and any(
-        str(key).lower() == "file" and isinstance(value, str | os.PathLike)
-        for key, value in source.items()
-    ):
-        allowed = "file", "skip", "move", "sheet", "layer", "crs", *keys
-        return TableFile(**values.table("", source, allowed))
-    return None
+    """The settings, if `source` is a file. They may have further `keys`."""
+    if not is_file(source):
+        return None
+    allowed = "file", "skip", "move", "sheet", "layer", "crs", *keys
+    given = values.table("", source, allowed) if isinstance(source, Mapping) else {"file": source}
+    return TableFile(**given)

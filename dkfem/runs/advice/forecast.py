@@ -42,11 +42,9 @@ class Forecast:
     def _mean_rate(self, rule: Reaction) -> float:
         where = self._where
         if rule.actor == NONE:
-            field = 1.0 if rule.rate_field is None else rule.rate_field
-            return rule.rate * float(np.sum(field * where.domain.node_measure))
-        if rule.rate_field is None:
-            return rule.rate
-        return rule.rate * float(np.average(rule.rate_field, weights=where.agents))
+            return float(rule.source_rate(where.domain.node_measure).sum())
+        local = rule.local_rate()
+        return float(np.average(local, weights=where.agents) if np.ndim(local) else local)
 
     def reach(self, rule: Reaction) -> float:
         """The measure within a rule's radius, in a domain that may be narrower than that."""

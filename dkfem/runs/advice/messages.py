@@ -5,7 +5,7 @@ where a run gets so slow that it seems to hang.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from dkfem.errors import warn
@@ -145,14 +145,21 @@ def advise(model: Model, method: str) -> list[str]:
 
 
 def warn_of_advice(
-    models: Sequence[Model], methods: Sequence[str], labels: Sequence[str] = ()
+    models: Mapping[int, Model],
+    methods: Sequence[str],
+    label: Callable[[int], str] = lambda point: "",
+    points: int = 1,
 ) -> None:
-    """Warn once of each kind of trouble, for the model that has it worst."""
+    """Warn once of each kind of trouble, for the model that has it worst.
+
+    The `models` are all or some of so many `points`, and `label` opens a message about one.
+    """
     found: dict[str, list[tuple[Reading, int]]] = {}
-    for point, model in enumerate(models):
+    for point, model in models.items():
         for reading in _exceeded(model, methods):
             found.setdefault(reading.kind, []).append((reading, point))
     for cases in found.values():
         reading, point = max(cases, key=lambda case: case[0].value)
-        others = f" (the worst of {len(cases)} points)" * (len(cases) > 1)
-        warn((f"With {labels[point]}{others}: " if labels else "") + _message(reading))
+        sampled = f", among {len(models)} that were looked at" * (len(models) < points)
+        others = f" This is the worst of {len(cases)} points{sampled}." * (len(cases) > 1)
+        warn(label(point) + _message(reading) + others)

@@ -111,7 +111,7 @@ def _strides(where: Whereabouts) -> Iterator[Reading]:
 
 
 def _pairs(where: Whereabouts, forecast: Forecast) -> Iterator[Reading]:
-    pair, d = where.model.pair, where.domain.dimension
+    pair, d = where.model.pair_force, where.domain.dimension
     if pair is None:
         return
     edges = np.linspace(0, pair.cutoff, 4097)

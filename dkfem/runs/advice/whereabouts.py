@@ -7,7 +7,7 @@ import numpy as np
 
 from dkfem.arrays import Floats, Ints
 from dkfem.model import NONE, Model
-from dkfem.results.recorder import time_of
+from dkfem.results.layout import time_of
 
 _PROBES = 512
 
@@ -31,8 +31,7 @@ class Whereabouts:
         for start in model.starts:
             self.agents += start.count * start.shares
         for rule in (rule for rule in model.reactions if rule.actor == NONE):
-            field = 1.0 if rule.rate_field is None else rule.rate_field
-            self.agents += self.span * rule.rate * field * measure
+            self.agents += self.span * rule.source_rate(measure)
         if not self.agents.any():
             self.agents += measure
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dkfem.arrays import Floats
 from dkfem.model import Model
-from dkfem.results.recorder import time_of
+from dkfem.results.layout import time_of
 from dkfem.studies.compare import gaps
 from dkfem.studies.compare.gaps import Gap, Grouped
 from dkfem.studies.compare.samples import Focus, Sample, curve_steps
@@ -58,7 +58,7 @@ class _Measured:
 
 def threshold_name(model: Model, species: int) -> str:
     """Such as "75% adopter"."""
-    return f"{100 * model.observe.share:.4g}% {model.names[species]}"
+    return f"{100 * model.recording.share:.4g}% {model.names[species]}"
 
 
 def choose_focus(model: Model, particles: Sample) -> Focus:
@@ -69,8 +69,8 @@ def choose_focus(model: Model, particles: Sample) -> Focus:
     totals, time = particles.series["totals"].mean(axis=0), time_of(model)
     gain = (totals.max(axis=0) - totals[0]).round(3)
     species = int(np.argsort(gain, kind="stable")[-1])
-    if model.observe.species is not None:
-        species = model.names.index(model.observe.species)
+    if model.recording.species is not None:
+        species = model.names.index(model.recording.species)
     durations, steps = particles.series["durations"][:, species], np.asarray(time.snapshots)[1:]
     if np.mean(durations > 0) > _RARELY:
         distance = np.abs(steps * time.dt - np.nanmean(durations))
@@ -118,9 +118,9 @@ def curves(model: Model, sample: Sample) -> dict[str, tuple[Floats, Floats]]:
     times, found = time.times[curve_steps(model)], {}
     for s, name in enumerate(model.names):
         found[f"total of {name}"] = times, series["totals"][..., s]
-    if model.observe.cluster_radius is not None:
+    if model.recording.cluster_radius is not None:
         found["clusters"] = time.times[np.asarray(time.snapshots)], series["clusters"]
-    for r, region in enumerate(model.regions):
+    for r, region in enumerate(model.region_weights):
         for s, name in enumerate(model.names):
             found[f"total of {name} in {region}"] = times, series["regions"][..., r, s]
     return found

@@ -70,7 +70,7 @@ def _summary(findings: Findings) -> dict[str, Any]:
         "verdicts": {name: entry.verdict for name, entry in findings.methods.items()},
         "tolerances": {"mean": findings.standard.mean, "spread": findings.standard.spread},
         "species": findings.species,
-        "share": findings.model.observe.share,
+        "share": findings.model.recording.share,
         "snapshot": findings.snapshot,
         "note": findings.note,
         "particles": {"runs": particles.runs, "seconds_per_run": particles.seconds},

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from html import escape
 
 from dkfem import __version__
-from dkfem.results.recorder import time_of
+from dkfem.results.layout import time_of
 from dkfem.studies.compare import wording
 from dkfem.studies.compare.checks import AGREE, DISAGREE, FAILED, MORE
 from dkfem.studies.compare.findings import Findings
@@ -78,7 +78,7 @@ def as_page(findings: Findings, pictures: Mapping[str, bytes]) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1>
-<p>{sum(start.count for start in model.starts):,} agents at the start,
+<p>{model.population:,} agents at the start,
 {len(model.domain.points):,} nodes, {time.steps:,} steps of {time.dt:g}.</p>
 {_verdicts(findings)}
 <p>A method agrees when every difference is shown to be within its tolerance:

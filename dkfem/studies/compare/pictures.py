@@ -13,9 +13,9 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from dkfem.results.labels import density_unit, moment, with_unit
+from dkfem.results.layout import time_of
 from dkfem.results.pictures.figure import SMALL, WIDTH, Picture, label_times, literal, shortened
 from dkfem.results.pictures.views import MapView
-from dkfem.results.recorder import time_of
 from dkfem.studies.compare.findings import Findings
 
 _STYLES = {

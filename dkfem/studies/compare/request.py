@@ -10,19 +10,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
 
 from dkfem.errors import DkfemError, suggest, warn
 from dkfem.methods import NAMES
 from dkfem.model import Model
 from dkfem.parallel import on_root, together, warnings_once
+from dkfem.results import Layout
+from dkfem.results.layout import time_of
 from dkfem.results.output import Output
-from dkfem.results.recorder import time_of
 from dkfem.runs.advice import warn_of_advice
 from dkfem.runs.job import check_output, communicator
-from dkfem.runs.layout import whole_number
 from dkfem.runs.progress import duration
+from dkfem.runs.sharing import whole_number
 from dkfem.runs.simulation import timed
+from dkfem.runs.simulator import one_thread
 
 if TYPE_CHECKING:
     from dkfem.studies.compare.result import Comparison
@@ -57,7 +58,7 @@ def _share(name: str, value: Any, usual: float) -> float:
 
 def _observed(model: Model, species: str | None, share: float | None) -> Model:
     """The model with the threshold asked for, and with snapshots that suit a comparison."""
-    time, observe = time_of(model), replace(model.observe, positions=False)
+    time, observe = time_of(model), replace(model.recording, positions=False)
     if species is not None:
         if species not in model.names:
             raise DkfemError(f"There is no type {species!r}. {suggest(str(species), model.names)}")
@@ -66,11 +67,11 @@ def _observed(model: Model, species: str | None, share: float | None) -> Model:
         observe = replace(observe, share=1.0 if share == 1 else _share("share", share, 0.75))
     if not _SNAPSHOTS / 2 < len(time.snapshots) <= 2 * _SNAPSHOTS + 1:
         model = timed(model, step=time.dt, save_every=time.dt * max(time.steps // _SNAPSHOTS, 1))
-    return model.replace(observe=observe)
+    return model if observe == model.recording else model.replace(observe=observe)
 
 
 def _warn_of_wait(model: Model, runs: int, ranks: int) -> None:
-    agents = sum(start.count for start in model.starts)
+    agents = model.population
     seconds = _AGENT_STEP * agents * time_of(model).steps * -(-runs // ranks)
     if seconds > _LONG_WAIT:
         warn(
@@ -115,7 +116,7 @@ def compare(
     from dkfem.studies.compare import checks, files, result, rounds
 
     comm = communicator(comm)
-    with warnings_once(comm), threadpool_limits(1), ExitStack() as stack:
+    with warnings_once(comm), one_thread(), ExitStack() as stack:
         with together(comm):
             names, model = _chosen(methods), _observed(timed(model), species, share)
             standard = checks.Standard(
@@ -127,12 +128,12 @@ def compare(
             seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
             if not (isinstance(minutes, Real) and minutes > 0):
                 raise DkfemError(f"minutes is {minutes!r}. Give a positive number, like 5.")
-            check_output(model, 1 + (runs or 0) // rounds.PILOT, 5)
+            check_output(model, Layout.of(model), 1 + (runs or 0) // rounds.PILOT, 5)
         contest = rounds.Contest(model, names, comm.bcast(seed), standard, comm, progress)
         if out is not None:
             output = stack.enter_context(closing(Output(out, model.inputs)))
             on_root(comm, lambda: files.claim(output, overwrite))
-        on_root(comm, lambda: warn_of_advice([model], ["particles", *names]))
+        on_root(comm, lambda: warn_of_advice({0: model}, ["particles", *names]))
         _warn_of_wait(model, runs or rounds.PILOT, comm.size)
         findings = contest.run(runs, 60 * minutes)
         if out is not None:

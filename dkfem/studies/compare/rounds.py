@@ -11,7 +11,7 @@ from dkfem.errors import DkfemError
 from dkfem.methods import NAMES
 from dkfem.model import Model
 from dkfem.parallel import on_root
-from dkfem.results.recorder import time_of
+from dkfem.results.layout import time_of
 from dkfem.runs.progress import Progress
 from dkfem.studies.compare import checks
 from dkfem.studies.compare.findings import Entry, Findings
@@ -72,11 +72,10 @@ class Contest:
 
     def _extend(self, sample: Sample, runs: int, focus: Focus | None) -> None:
         label = "pde" if sample.method == "pde" else f"{sample.method}, {runs} runs"
-        quiet_until = time.monotonic() + 1
-        with closing(Progress(label)) as line:
+        with closing(Progress(label, after=1.0)) as line:
 
             def show(done: float) -> None:
-                if self._progress and time.monotonic() > quiet_until:
+                if self._progress:
                     line.show(done)
 
             try:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -11,15 +12,16 @@ from mpi4py.util import pkl5
 from dkfem import methods
 from dkfem.arrays import Array, Floats, Ints
 from dkfem.errors import DkfemError
-from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
 from dkfem.parallel import together
-from dkfem.results import Statistics
+from dkfem.results import Layout, Statistics
 from dkfem.results.clusters import count_clusters
+from dkfem.results.layout import time_of
 from dkfem.results.moments import add_samples, merge_moments
-from dkfem.results.recorder import time_of
-from dkfem.runs.layout import deal
-from dkfem.runs.loop import TimeLoop
+from dkfem.results.shares import has_share
+from dkfem.runs.sharing import deal
+from dkfem.runs.simulator import Simulator
+from dkfem.runs.task import Task
 from dkfem.studies.compare.gaps import GROUPS, Grouped
 
 type Moments = tuple[Array, Array, Array]
@@ -42,7 +44,7 @@ class Focus:
 
 def _durations(totals: Array, share: float, dt: float) -> Floats:
     """From totals by (time, run, species), how long it takes to reach a share, or NaN."""
-    enough = (totals >= share * (1 - 1e-15) * totals.sum(axis=-1, keepdims=True)) & (totals > 0)
+    enough = has_share(totals, share)
     return np.where(enough.any(axis=0), dt * enough.argmax(axis=0), np.nan)
 
 
@@ -54,6 +56,11 @@ def _no_moments(model: Model) -> Moments:
 def _pool(moments: Moments, run: int, counts: Array) -> None:
     seen, means, squares = (array[run % GROUPS :][:1] for array in moments)
     add_samples(np.array(counts, float)[None, None], seen[:, 0], means, squares)
+
+
+def _shown(show: Callable[[float], None], task: Task) -> bool:
+    show(task.work / len(task.runs))
+    return False
 
 
 class _Keeper(Statistics):
@@ -73,7 +80,7 @@ class _Keeper(Statistics):
         fields[..., batch["nodes"]] = batch["fields"]
         if not np.abs(fields).max() < 1e30:
             raise DkfemError("The density blew up. Use a smaller step.")
-        steps, observe = curve_steps(model), model.observe
+        steps, observe = curve_steps(model), model.recording
         series = {k: batch[k][steps].swapaxes(0, 1).astype(float) for k in ("totals", "regions")}
         series["durations"] = _durations(batch["totals"], observe.share, time_of(model).dt)
         if observe.cluster_radius is not None and observe.cluster_agents is not None:
@@ -102,31 +109,30 @@ class Sample:
         self.seconds = 0.0
         """Processor time for one of the latest runs."""
         self._model, self._seed, self._comm = model, seed, pkl5.Intracomm(comm)
-        self._kind = methods.stepper(method)
-        self._stepper: Stepper | None = None
+        self._stochastic, self._simulator = methods.stepper(method).stochastic, Simulator(method)
         self._waiting: dict[int, Array] = {}
         self._moments = _no_moments(model)
 
-    def prepare(self) -> Stepper:
+    def prepare(self) -> None:
         """Do the method's set-up, unless it is done."""
         with together(self._comm):
-            self._stepper = self._stepper or self._kind(self._model, self._seed, MPI.COMM_SELF)
-        return self._stepper
+            self._simulator.prepare(self._model, self._seed)
 
     def extend(self, runs: int, focus: Focus | None, show: Callable[[float], None]) -> None:
         """Do runs until there are `runs`, and `show` what share of them is done."""
-        comm, new = self._comm, range(self.runs, runs if self._kind.stochastic else 1)
+        comm, new = self._comm, range(self.runs, runs if self._stochastic else 1)
         if not new:
             return
-        stepper, keeper, seconds = self.prepare(), _Keeper(self._model, focus), 0.0
+        self.prepare()
+        model, seed, layout = self._model, self._seed, Layout.of(self._model)
+        keeper, seconds = _Keeper(model, focus), 0.0
         with together(comm), np.errstate(all="ignore"):
-            for share in deal(1, new, comm.size)[comm.rank :][:1]:
+            for _, share in deal(1, new, comm.size, comm.rank):
                 if not self.runs:  # loading the compiled code is no part of a run's cost
-                    next(TimeLoop(self._model, range(1), MPI.COMM_SELF).advance(stepper), None)
-                loop, begun = TimeLoop(self._model, share.runs, MPI.COMM_SELF), time.process_time()
-                loop.statistics = keeper
-                for _ in loop.advance(stepper):
-                    show(loop.work / len(share.runs))
+                    self._simulator.run(model, seed, Task(layout, range(1)), pause=lambda: True)
+                task, begun = Task(layout, share), time.process_time()
+                task.statistics = keeper
+                self._simulator.run(model, seed, task, pause=partial(_shown, show, task))
                 seconds = time.process_time() - begun - keeper.overhead
         self.runs, self.seconds = new.stop, comm.allreduce(seconds) / len(new)
         parts = comm.gather((keeper.series, keeper.moments, keeper.waiting))

@@ -2,7 +2,7 @@
 
 import math
 
-from dkfem.results.recorder import time_of
+from dkfem.results.layout import time_of
 from dkfem.studies.compare.checks import AGREE, DISAGREE, FAILED, Check
 from dkfem.studies.compare.findings import Entry, Findings
 

@@ -1,5 +1,5 @@
 """One model at many values of its keys."""
 
-from dkfem.studies.sweep.grid import sweep
+from dkfem.studies.sweep.study import sweep
 
 __all__ = ["sweep"]

@@ -1,86 +1,138 @@
-"""The results at the points of a grid, as one dataset."""
+"""The results at the points of a sweep, as one dataset."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dkfem.arrays import Array, Ints
+from dkfem.arrays import Array
+from dkfem.results import Layout
+from dkfem.results.origin import units_of
+from dkfem.results.variables import Variable, variables_of
+from dkfem.runs.ensemble import Outcome
+from dkfem.studies.sweep.points import POINT, Points
 
-# These describe the domain, and get the grid's dimensions only if they change over it.
+# These describe the domain, and get the points' dimensions only if they change over them.
 _SETTING = ("points", "cells", "node_measure", "place_points")
 # The bins of arrival times and the agents of one run mean something else at each point.
-_LEFT_OUT = ("bin", "agent")
+_LEFT_OUT = {"bin", "agent"}
 
 
-def _union(labels: Sequence[Array]) -> tuple[Array, list[Ints]]:
-    """All the labels along a dimension, and where each point's own fall among them."""
+def _union(labels: Sequence[Array]) -> tuple[Array, list[Any]]:
+    """All the labels along a dimension, and where each of the given sets falls among them."""
     if all(np.array_equal(labels[0], other) for other in labels):
-        return labels[0], [np.arange(len(labels[0]))] * len(labels)
+        return labels[0], [slice(None)] * len(labels)
     if labels[0].dtype.kind == "U":
-        names = list(dict.fromkeys(np.concatenate(labels).tolist()))
-        return np.array(names), [np.array([names.index(n) for n in own]) for own in labels]
+        names = {n: k for k, n in enumerate(dict.fromkeys(np.concatenate(labels).tolist()))}
+        return np.array(list(names)), [np.array([names[n] for n in own]) for own in labels]
     # Times that differ by rounding are one time.
     values = np.unique(np.concatenate(labels))
     values = values[np.append(True, np.diff(values) > 1e-13 * np.abs(values).max())]
     return values, [np.searchsorted(values, own, side="right") - 1 for own in labels]
 
 
-def _with_summary(dataset: xr.Dataset) -> xr.Dataset:
-    final = dataset["totals"].isel(time=-1, drop=True)
-    return dataset.drop_dims(_LEFT_OUT, errors="ignore").assign(
-        final_totals=final.assign_attrs(long_name="agents of each type at final_time"),
-        final_time=((), float(dataset["time"][-1]), {"long_name": "the last time reached"}),
-        seconds=((), dataset.attrs["seconds"], {"long_name": "time spent stepping"}),
-    )
-
-
-def stack(
-    axes: Mapping[str, Sequence[Any]],
-    results: Mapping[tuple[int, ...], xr.Dataset],
-    description: Mapping[str, Any],
-) -> xr.Dataset:
-    """Put each point's dataset at its index. Gaps hold NaN, or -1 in `cells`."""
-    indices, parts = list(results), [_with_summary(part) for part in results.values()]
-    coordinates: dict[Any, Any] = {}
-    sizes, places = {}, {}
-    for dim in dict.fromkeys(dim for part in parts for dim in part.dims):
-        having = [k for k, part in enumerate(parts) if dim in part.dims]
-        labels, where = _union([parts[k][dim].values for k in having])
-        sizes[dim], places[dim] = len(labels), dict(zip(having, where, strict=True))
-        if dim in parts[having[0]].coords:
-            coordinates[dim] = labels
-
-    names = dict.fromkeys(name for part in parts for name in part.data_vars)
-    grid = [f"{key}_value" if key in sizes or key in names else key for key in axes]
-    grid = [key.replace("/", "_") for key in grid]
-    shape = tuple(map(len, axes.values()))
-    variables: dict[Any, Any] = {}
-    for name in names:
-        pieces = {k: part[name].variable for k, part in enumerate(parts) if name in part}
-        first = next(iter(pieces.values()))
-        if name in _SETTING and [first.equals(p) for p in pieces.values()] == [True] * len(parts):
-            variables[name] = first
-            continue
-        full = (*shape, *(sizes[dim] for dim in first.dims))
-        if sum(piece.size for piece in pieces.values()) == np.prod(full):
-            values = np.empty(full, np.result_type(*{piece.dtype for piece in pieces.values()}))
-        else:
-            values = np.full(full, -1 if name == "cells" else np.nan)
-        for k, piece in pieces.items():
-            index: Any = indices[k] + np.ix_(*(places[dim][k] for dim in first.dims))
-            values[index] = piece.values
-        variables[name] = (*grid, *first.dims), values, first.attrs
-
-    attributes = {
-        key: value
-        for key, value in parts[0].attrs.items()
-        if all(part.attrs.get(key) == value for part in parts)
+def _part(
+    layout: Layout, state: Mapping[str, Array], seconds: float
+) -> tuple[dict[str, Variable], dict[str, Array]]:
+    """The variables and the coordinates of one point."""
+    variables, coordinates = variables_of(layout, state)
+    final = variables["totals"][1][:, -1]
+    added = {
+        "final_totals": (("run", "species"), final, "agents of each type at final_time"),
+        "final_time": ((), coordinates["time"][-1], "the last time reached"),
+        "seconds": ((), np.float64(seconds), "time spent stepping"),
     }
-    attributes["model"] = json.dumps(description, ensure_ascii=False)
-    attributes["varied"] = json.dumps(grid, ensure_ascii=False)
-    attributes["seconds"] = sum(part.attrs["seconds"] for part in parts)
-    coordinates |= {dim: np.array(values) for dim, values in zip(grid, axes.values(), strict=True)}
-    return xr.Dataset(variables, coordinates, attributes)
+    variables |= {name: (dims, v, {"long_name": text}) for name, (dims, v, text) in added.items()}
+    return {n: v for n, v in variables.items() if _LEFT_OUT.isdisjoint(v[0])}, coordinates
+
+
+class _Shapes:
+    """The few kinds of result that the points have, and where each kind goes in the whole."""
+
+    def __init__(self, layouts: Sequence[Layout], outcome: Outcome) -> None:
+        kinds: dict[Any, int] = {}
+        self.kind, firsts = dict[int, int](), list[int]()
+        for point, state in outcome.statistics.items():
+            key = layouts[point].key, state["runs"].tobytes(), state["recorded"].tobytes()
+            self.kind[point] = kinds.setdefault(key, len(kinds))
+            if len(firsts) < len(kinds):
+                firsts.append(point)
+        labels: dict[str, dict[int, Array]] = {}
+        self.coordinates: dict[str, Any] = {}
+        self.found: dict[str, list[tuple[Variable, int]]] = {}
+        """For each variable, it and the kind where it occurs. Only a setting keeps its values."""
+        for kind, point in enumerate(firsts):
+            variables, coordinates = _part(layouts[point], outcome.statistics[point], 0.0)
+            self.coordinates |= coordinates
+            for name, (dims, values, attributes) in variables.items():
+                kept = (
+                    values
+                    if name in _SETTING
+                    else np.broadcast_to(values.dtype.type(), values.shape)
+                )
+                self.found.setdefault(name, []).append(((dims, kept, attributes), kind))
+                for dim, size in zip(dims, values.shape, strict=True):
+                    labels.setdefault(dim, {})[kind] = coordinates.get(dim, np.arange(size))
+        self.sizes, self._places, self.kinds = {}, {}, len(firsts)
+        for dim, each in labels.items():
+            whole, places = _union(list(each.values()))
+            self.sizes[dim], self._places[dim] = len(whole), dict(zip(each, places, strict=True))
+            if dim in self.coordinates:
+                self.coordinates[dim] = whole
+        units = [units_of(layouts[point]) for point in firsts]
+        self.units = {k: v for k, v in units[0].items() if all(u.get(k) == v for u in units)}
+
+    def place(self, point: int, dims: Sequence[str]) -> tuple[Any, ...]:
+        """The index of a point's values along these dimensions."""
+        places = [self._places[dim][self.kind[point]] for dim in dims]
+        if all(isinstance(each, slice) for each in places):
+            return ()
+        return np.ix_(*(np.arange(self.sizes[d])[p] for d, p in zip(dims, places, strict=True)))
+
+
+def _empty(shapes: _Shapes, points: Points, name: str) -> Array:
+    """Room for a variable at all points. Gaps hold NaN, or -1 in `cells`."""
+    found = shapes.found[name]
+    own = tuple(shapes.sizes[dim] for dim in found[0][0][0])
+    everywhere = len(shapes.kind) == points.count and len(found) == shapes.kinds
+    full = (*points.sizes.values(), *own)
+    if everywhere and all(values.shape == own for (_, values, _), _ in found):
+        return np.empty(full, np.result_type(*{values.dtype for (_, values, _), _ in found}))
+    return np.full(full, -1 if name == "cells" else np.nan)
+
+
+def _settings(shapes: _Shapes) -> Iterator[tuple[str, Variable]]:
+    """Those that all points share."""
+    for name in _SETTING:
+        found = [variable for variable, _ in shapes.found.get(name, [])]
+        same = all(each[1] is found[0][1] or np.array_equal(each[1], found[0][1]) for each in found)
+        if len(found) == shapes.kinds and same:
+            yield name, found[0]
+
+
+def stack(points: Points, layouts: Sequence[Layout], outcome: Outcome) -> xr.Dataset:
+    """Put each point's results at its index. This empties the `outcome`, to save memory."""
+    shapes = _Shapes(layouts, outcome)
+    shared = dict(_settings(shapes))
+    arrays = {name: _empty(shapes, points, name) for name in shapes.found if name not in shared}
+    for point in list(outcome.statistics):
+        variables, _ = _part(layouts[point], outcome.statistics.pop(point), outcome.seconds[point])
+        index = points.index(point)
+        for name in arrays.keys() & variables.keys():
+            dims, values, _ = variables[name]
+            arrays[name][index + shapes.place(point, dims)] = values
+
+    taken = {*shapes.sizes, *shapes.found, *[POINT] * (not points.is_grid)}
+    keys = [(f"{key}_value" if key in taken else key).replace("/", "_") for key in points.labels]
+    outer = keys if points.is_grid else [POINT]
+    coordinates = shapes.coordinates | ({} if points.is_grid else {POINT: np.arange(points.count)})
+    for key, labels in zip(keys, points.labels.values(), strict=True):
+        coordinates[key] = key if points.is_grid else POINT, np.array(labels)
+    stacked = {
+        name: shared.get(name) or ((*outer, *dims), arrays[name], attributes)
+        for name, (((dims, _, attributes), _), *_) in shapes.found.items()
+    }
+    varied = json.dumps(keys, ensure_ascii=False)
+    return xr.Dataset(stacked, coordinates, shapes.units | {"varied": varied})

@@ -10,15 +10,22 @@ from dkfem.model import document
 
 TEXT = """name = "All keys"
 places = { file = "sites.csv", skip = true, move = 3 }
+[parameters]
+n = 10
+half = "n/20"
+g = { value = 0.1, prior = "uniform(0, 1)" }
+[fields]
+shore = { distance = "boundary", scale = "half" }
+near = "exp(-shore/g)"
 [domain]
 rectangle = [[0, 0], [4, 2]]
 size = 1
 [motion]
-sigma = 0.5
+sigma = "half"
 potential = { times = [0, 1], fields = ["x", 2] }
 pair = { potential = "exp(-r)", cutoff = 1 }
 [species.a]
-count = 10
+count = "n"
 near = "home"
 spread = 0
 [species.b]
@@ -26,7 +33,7 @@ positions = { file = "sites.csv", count = "n" }
 sigma = 1
 [species.c]
 count = 0
-density = "1 + x"
+density = "near + x"
 [[rules]]
 rule = "a + b -> 2 b"
 rate = "0.1*y"
@@ -45,7 +52,8 @@ MORE_KEYS = """domain.interval domain.file domain.crs places.home places.sheet p
     species.b.positions.species species.b.positions.crs species.c.potential species.b.count
     motion.potential.raster motion.potential.field motion.potential.expression time.start
     time.save_every time.unit observe.cluster_radius observe.positions galerkin.noise rules.1
-    places.layer"""
+    places.layer parameters.g.value parameters.other fields.other
+    fields.shore.expression fields.shore.layer"""
 
 
 def keys_of(tree, above=""):
@@ -60,6 +68,7 @@ WORDS = sorted({part for key in KEYS for part in key.split(".")})
 SCALARS = st.one_of(
     st.sampled_from([0, 1, -1, 2.5, 1e-300, 1e149, 1e300, 10**400, float("nan"), float("inf")]),
     st.sampled_from(["", "a", "t", "1/x", "sites.csv", "no.tif", ".", "\0", "equilibrium", "none"]),
+    st.sampled_from(["n", "-n", "half", "near", "shore", "area", "boundary", "normal(1, 0)"]),
     st.booleans(),
     st.dates(),
     st.text(max_size=5),

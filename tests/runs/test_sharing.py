@@ -2,18 +2,17 @@ import numpy as np
 import pytest
 
 from dkfem import DkfemError
-from dkfem.runs.layout import deal, ranks_per_run
+from dkfem.runs.sharing import deal, ranks_per_run
 
 
 def test_every_run_is_dealt_once_and_evenly():
     rng = np.random.default_rng(0)
     for points, first, count, groups in rng.integers(1, 12, (300, 4)).tolist():
         runs = range(first, first + count)
-        shares = deal(points, runs, groups)
+        shares = [dict(deal(points, runs, groups, group)) for group in range(groups)]
         for point in range(points):
-            assert [run for s in shares if s.point == point for run in s.runs] == list(runs)
-        assert len({(s.point, s.group) for s in shares}) == len(shares)
-        loads = [sum(len(s.runs) for s in shares if s.group == group) for group in range(groups)]
+            assert sorted(run for share in shares for run in share.get(point, ())) == list(runs)
+        loads = [sum(map(len, share.values())) for share in shares]
         assert max(loads) - min(loads) <= 1
 
 

@@ -1,18 +1,9 @@
 """Who does what: ranks form groups that share a mesh, and runs are dealt out to the groups."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from numbers import Real
 
 from dkfem.errors import DkfemError
-
-
-@dataclass(frozen=True)
-class Share:
-    """The runs of one model that fall to one group."""
-
-    point: int
-    group: int
-    runs: range
 
 
 def whole_number(name: str, value: object, least: int) -> int:
@@ -50,14 +41,11 @@ def ranks_per_run(split: int | None, ranks: int, tasks: int, cells: int, splits:
     return split
 
 
-def deal(points: int, runs: range, groups: int) -> list[Share]:
-    """Split each model's runs evenly. The groups take turns at the runs that are left over."""
+def deal(points: int, runs: range, groups: int, group: int) -> Iterator[tuple[int, range]]:
+    """One group's runs of each model. The groups take turns at the runs that are left over."""
     each, extra = divmod(len(runs), groups)
-    shares = []
     for point in range(points):
-        first = 0
-        for turn in range(min(groups, len(runs))):
-            last = first + each + (turn < extra)
-            shares.append(Share(point, (point * extra + turn) % groups, runs[first:last]))
-            first = last
-    return shares
+        turn = (group - point * extra) % groups
+        first = turn * each + min(turn, extra)
+        if share := runs[first : first + each + (turn < extra)]:
+            yield point, share

@@ -1,0 +1,129 @@
+"""What is derived from a model's arguments, worked out when first asked for and then kept.
+
+A part is a function of a `Parts` and of plain keys, such as a type's name. It gets all else by
+asking for other parts, and what it asks for is noted. So a model that differs from another in some
+arguments takes over each part whose sources are unchanged, and no one has to list those sources.
+"""
+
+import dataclasses
+from collections.abc import Callable, Collection, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkfem.domain import Domain
+from dkfem.errors import DkfemError
+from dkfem.model.inputs import InputFile
+from dkfem.text import files_read
+
+type _Key = tuple[Callable[..., Any], tuple[Hashable, ...]]
+
+_DEEPEST = 60
+
+
+class _Part(NamedTuple):
+    value: Any
+    version: object
+    """The same object for as long as the value stays the same."""
+    sources: list[tuple[_Key, object]]
+    files: set[str]
+
+
+def same(a: Any, b: Any) -> bool:
+    """Whether two values are equal data. A function or the like could have changed inside."""
+    if type(a) is not type(b):
+        return False
+    if a is None or isinstance(a, str | int | float | np.generic | Domain | InputFile):
+        return bool(a == b)
+    if isinstance(a, np.ndarray):
+        return a.dtype == b.dtype and np.array_equal(a, b)
+    if isinstance(a, Mapping):
+        return list(a) == list(b) and all(map(same, a.values(), b.values()))
+    if isinstance(a, list | tuple):
+        return len(a) == len(b) and all(map(same, a, b))
+    names = [field.name for field in dataclasses.fields(a)] if dataclasses.is_dataclass(a) else []
+    return bool(names) and all(same(getattr(a, name), getattr(b, name)) for name in names)
+
+
+def _argument(parts: "Parts", name: str) -> Any:
+    return parts.arguments[name]
+
+
+class Parts:
+    """The parts for some `arguments`, of which those `changed` are not the `earlier` ones."""
+
+    def __init__(
+        self,
+        arguments: Mapping[str, Any],
+        earlier: "Parts | None" = None,
+        changed: Collection[str] = (),
+    ) -> None:
+        self.arguments = arguments
+        """A part that reads this directly is not derived again when it changes."""
+        self._known: dict[_Key, _Part] = {}
+        self._earlier = earlier._known if earlier else {}
+        self._changed = {(_argument, (name,)) for name in changed}
+        self._under_way: list[_Key] = []
+        self._asked: list[list[tuple[_Key, object]]] = []
+
+    def __call__[T](self, part: Callable[..., T], *keys: Any) -> T:
+        """The value of `part(self, *keys)`."""
+        found = self._get((part, keys))
+        if self._asked:
+            self._asked[-1].append(((part, keys), found.version))
+        return found.value
+
+    def argument(self, name: str) -> Any:
+        """One of the arguments, as a part."""
+        return self(_argument, name)
+
+    def has(self, part: Callable[..., Any], *keys: Any) -> bool:
+        """Whether this part has been asked for."""
+        return (part, keys) in self._known
+
+    def is_used(self, part: Callable[..., Any], *keys: Any) -> bool:
+        """Whether any other part has asked for this one."""
+        return any(key == (part, keys) for each in self._known.values() for key, _ in each.sources)
+
+    def finish(self) -> frozenset[str]:
+        """Let go of the earlier parts, and give the paths of all the files that were read."""
+        self._earlier = {}
+        return frozenset().union(*(part.files for part in self._known.values()))
+
+    def _get(self, key: _Key) -> _Part:
+        if key not in self._known:
+            self._check_circle(key)
+            old = self._earlier.get(key)
+            self._under_way.append(key)
+            try:
+                holds = old is not None and key not in self._changed and self._is_current(old)
+                self._known[key] = old if old and holds else self._derive(key, old)
+            finally:
+                self._under_way.pop()
+        return self._known[key]
+
+    def _check_circle(self, key: _Key) -> None:
+        if key in self._under_way:
+            circle = [keys[0] for _, keys in self._under_way[self._under_way.index(key) :]]
+            names = " and ".join(f"'{name}'" for name in dict.fromkeys(circle))
+            raise DkfemError(f"The definition of {names} goes in a circle. Break it.")
+        if len(self._under_way) > _DEEPEST:
+            raise DkfemError("Too many names are each defined by the next. Join some of them.")
+
+    def _is_current(self, part: _Part) -> bool:
+        try:
+            return all(self._get(key).version is version for key, version in part.sources)
+        except DkfemError:  # it comes again when the part itself asks, and then says where
+            return False
+
+    def _derive(self, key: _Key, old: _Part | None) -> _Part:
+        sources: list[tuple[_Key, object]] = []
+        self._asked.append(sources)
+        try:
+            with files_read() as files:
+                value = key[0](self, *key[1])
+        finally:
+            self._asked.pop()
+        if old is not None and same(old.value, value):
+            return _Part(old.value, old.version, sources, files)
+        return _Part(value, object(), sources, files)

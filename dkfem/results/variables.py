@@ -1,0 +1,117 @@
+"""The variables of a result and their dimensions, as plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dkfem.arrays import Array, Floats, Ints
+from dkfem.results.arrival import bin_layout
+from dkfem.results.layout import Layout
+from dkfem.results.moments import standard_deviation
+from dkfem.results.recorder import NEVER
+
+type Variable = tuple[tuple[str, ...], Array, dict[str, Any]]
+"""Dimensions, values and attributes, as xarray takes them."""
+
+_MEANINGS = {
+    "totals": "agents of each type",
+    "density_mean": "mean over runs of the agents at a node over node_measure",
+    "density_std": "standard deviation over runs of the agents at a node over node_measure",
+    "node_measure": "integral of the node's basis function",
+    "arrival_reached": "share of the runs in which the type arrives",
+    "arrival_mean": "mean arrival time over the runs that arrive",
+    "arrival_std": "standard deviation of the arrival time over the runs that arrive",
+    "arrival_min": "earliest arrival time",
+    "arrival_max": "latest arrival time",
+    "arrival_histogram": "runs that arrive in each bin of steps_per_bin times",
+    "place_arrival": "arrival time",
+    "region_totals": "agents of each type in the region",
+    "clusters": "number of clusters",
+}
+_ATTRIBUTES = {name: {"long_name": meaning} for name, meaning in _MEANINGS.items()}
+
+
+def _cut(series: Array, lengths: Ints) -> Array:
+    """Cut (run, time, ...) to the longest run, with NaN after the end of any shorter one."""
+    series = series[:, : lengths.max()]
+    if lengths.min() < lengths.max():
+        series = series.astype(float)
+        series[np.arange(lengths.max()) >= lengths[:, None]] = np.nan
+    return series
+
+
+def _times(layout: Layout, steps: Ints) -> Floats:
+    return np.where(steps == NEVER, np.nan, layout.time.times.take(steps, mode="clip"))
+
+
+def _densities(layout: Layout, state: Mapping[str, Array], saved: int) -> dict[str, Any]:
+    measure = layout.domain.node_measure
+    shape, dims = (saved, len(layout.names), len(measure)), ("snapshot", "species", "node")
+    spread = standard_deviation(state["seen"][:saved], state["squares"][:saved]).reshape(shape)
+    if len(state["runs"]) > 1:
+        spread /= measure
+    return {
+        "density_mean": (dims, state["mean"][:saved].reshape(shape) / measure),
+        "density_std": (dims, spread),
+    }
+
+
+def _arrivals(layout: Layout, state: Mapping[str, Array]) -> dict[str, Any]:
+    time, seen = layout.time, state["arrival_seen"]
+    shape, dims = (len(layout.names), len(layout.domain.points)), ("species", "node")
+    maps = {
+        "mean": time.times[0] + time.dt * state["arrival_mean"],
+        "std": time.dt * standard_deviation(seen, state["arrival_squares"]),
+        "min": _times(layout, state["arrival_first"]),
+        "max": _times(layout, state["arrival_last"]),
+    }
+    maps["mean"] = np.clip(maps["mean"], maps["min"], maps["max"])
+    maps = {key: np.where(seen > 0, values, np.nan) for key, values in maps.items()}
+    maps["reached"] = seen / len(state["runs"])
+    variables: dict[str, Any] = {
+        f"arrival_{key}": (dims, values.reshape(shape)) for key, values in maps.items()
+    }
+    if state["arrival_histogram"].size:
+        histogram = state["arrival_histogram"].reshape(*shape, -1).copy()
+        width = {"steps_per_bin": bin_layout(seen.size, time.steps)[1]}
+        attributes = width | _ATTRIBUTES["arrival_histogram"]
+        variables["arrival_histogram"] = (*dims, "bin"), histogram, attributes
+    return variables
+
+
+def variables_of(
+    layout: Layout, state: Mapping[str, Array]
+) -> tuple[dict[str, Variable], dict[str, Array]]:
+    """The variables and the coordinates for a `Statistics.state()`."""
+    time, domain = layout.time, layout.domain
+    order = np.argsort(state["runs"])
+    recorded = state["recorded"][order]
+    saved = np.searchsorted(time.snapshots, recorded)
+    coordinates = {"run": state["runs"][order], "time": time.times[: recorded.max()]}
+    if len(layout.snapshots):
+        coordinates["snapshot"] = time.times[time.snapshots[: saved.max()]]
+    found: dict[str, Any] = {
+        "totals": (("run", "time", "species"), _cut(state["totals"][order], recorded)),
+        **(_densities(layout, state, int(saved.max())) if layout.fields else {}),
+        "node_measure": (("node",), domain.node_measure),
+        "points": (("node", "axis"), domain.points),
+        "cells": (("cell", "corner"), domain.cells),
+        **(_arrivals(layout, state) if layout.fields else {}),
+    }
+    if layout.places:
+        found["place_points"] = ("place", "axis"), layout.place_points
+        found["place_arrival"] = ("run", "species", "place"), _times(layout, state["places"][order])
+    if layout.regions:
+        totals = _cut(state["regions"][order], recorded)
+        found["region_totals"] = ("run", "time", "region", "species"), totals
+    if layout.observe.cluster_radius is not None:
+        found["clusters"] = ("run", "snapshot"), _cut(state["clusters"][order], saved)
+    if len(dots := state.get("dots", np.empty(0))):
+        found["agent_snapshot"] = ("agent",), dots[:, 0].astype(np.int32)
+        found["agent_species"] = ("agent",), dots[:, 1].astype(np.int32)
+        found["agent_position"] = ("agent", "axis"), dots[:, 2:]
+    variables: dict[str, Any] = {
+        name: (*each, _ATTRIBUTES.get(name, {}))[:3] for name, each in found.items()
+    }
+    return variables, coordinates | layout.labels

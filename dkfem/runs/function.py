@@ -1,0 +1,134 @@
+"""A model as a plain function of its parameters, for optimisers and samplers."""
+
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from dkfem.errors import DkfemError, suggest
+from dkfem.methods.protocol import Stepper
+from dkfem.model import Model
+from dkfem.results import Layout, Recorder
+from dkfem.results.variables import variables_of
+from dkfem.runs import observables
+from dkfem.runs.advice import warn_of_advice
+from dkfem.runs.job import check_output
+from dkfem.runs.sharing import whole_number
+from dkfem.runs.simulation import timed
+from dkfem.runs.simulator import Simulator, Until, one_thread
+from dkfem.runs.task import Task
+
+
+class ModelFunction:
+    """What `simulator` returns. It can be pickled, and is then prepared again where it arrives."""
+
+    def __init__(
+        self, model: Model, of: str | Sequence[str], method: str, parameters: Sequence[str]
+    ) -> None:
+        self._arguments = model, of, method, parameters
+        self.__name__, self.parameters = model.name or "dkfem", tuple(parameters)
+        self._model = model
+        self._defaults = {name: each.value for name, each in model.given_parameters.items()}
+        self._given: dict[str, Any] = {}
+        self._simulator, layout = Simulator(method), Layout.of(model)
+        names = [of] if isinstance(of, str) else of
+        self._wanted = {name: observables.parse(name, layout) for name in names}
+        fields = any(each.needs_fields for each in self._wanted.values())
+        self._layout = replace(layout, fields=fields)
+        check_output(model, self._layout, 1)
+        with one_thread():
+            self._simulator.prepare(model, 0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModelFunction, self._arguments
+
+    def __repr__(self) -> str:
+        return f"<simulator of {self.__name__}: {self.parameters} -> {self._arguments[1]}>"
+
+    def __call__(self, values: Any = None, seed: int | None = None) -> Any:
+        """One run. `values` are by name, or in the order of `parameters`."""
+        seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
+        with one_thread():
+            model = self._at(self._named(values))
+            self._layout = Layout.of(model, self._layout.fields, self._layout)
+            task = Task(self._layout, range(1))
+            early = all(each.may_end_early for each in self._wanted.values())
+            self._simulator.run(model, seed, task, self._until_known(model) if early else None)
+        variables, run = variables_of(self._layout, task.statistics.state())
+        run |= {name: variable[1] for name, variable in variables.items()}
+        found = {name: each.value(run) for name, each in self._wanted.items()}
+        return found[of] if isinstance(of := self._arguments[1], str) else found
+
+    def _named(self, values: Any) -> dict[str, Any]:
+        if values is None or hasattr(values, "keys"):
+            return {} if values is None else {name: values[name] for name in values.keys()}  # noqa: SIM118
+        numbers = np.ravel(np.asarray(values, dtype=object)).tolist()
+        if len(numbers) != len(self.parameters):
+            raise DkfemError(
+                f"There are {len(numbers)} values for the {len(self.parameters)} parameters "
+                f"({', '.join(self.parameters)}). Give one for each, or a dictionary by name."
+            )
+        return dict(zip(self.parameters, numbers, strict=True))
+
+    def _at(self, values: dict[str, Any]) -> Model:
+        """The model at these values. It comes from the last one, with which it shares the most."""
+        _check_names(values, self._defaults)
+        if values or self._given:
+            self._model = self._model.replace(parameters=self._defaults | values)
+            self._given = values
+        return self._model
+
+    def _until_known(self, model: Model) -> Until:
+        def until(stepper: Stepper, recorder: Recorder) -> bool:
+            totals, arrived = recorder.totals[0], recorder.arrived_at_places()[0]
+            lost = cache(lambda: observables.lost_types(model, totals))
+            return all(each.is_known(totals, arrived, lost) for each in self._wanted.values())
+
+        return until
+
+
+def _check_names(names: Iterable[Any], known: Mapping[str, Any]) -> None:
+    for name in names:
+        if name not in known:
+            raise DkfemError(f"The model has no parameter {name!r}. {suggest(str(name), known)}")
+
+
+def simulator(
+    model: Model,
+    of: str | Sequence[str],
+    *,
+    method: str = "hybrid",
+    parameters: Sequence[str] | None = None,
+) -> ModelFunction:
+    """Prepare a model once, as a function `f(values=None, seed=None)` that does one run.
+
+    Args:
+        of: an observable, which `f` returns as an array; or a list, for a dictionary of them.
+            They are "totals[:TYPE]", "total:TYPE" at the end, "regions[:TYPE[:REGION]]",
+            "arrival[:TYPE[:PLACE]]", "time:TYPE:SHARE", "density[:TYPE]" and "arrival_map[:TYPE]".
+            A run that is asked only for arrival at places or times ends as soon as they are known.
+        method: as for `simulate`.
+        parameters: the names of `values` that come as a list or an array. By default they are the
+            parameters that have a prior, or if none has, all that are plain numbers.
+
+    Returns:
+        `f`. Its run is that of `simulate` with the same values and seed. It uses only the MPI rank
+        that calls it.
+    """
+    model = timed(model)
+    if not isinstance(of, str):
+        of = list(of) if np.iterable(of) else [of]  # type: ignore[list-item]
+    if not of:
+        raise DkfemError('of names no observable. Give one, like "totals" or "arrival".')
+    names = [parameters] if isinstance(parameters, str) else parameters
+    given = model.given_parameters
+    if names is None:
+        names = [name for name, each in given.items() if each.prior]
+        names = names or [name for name, each in given.items() if not isinstance(each.value, str)]
+    _check_names(names, model.parameters)
+    function = ModelFunction(model, of, method, list(names))
+    warn_of_advice({0: model}, [method])
+    return function

@@ -1,0 +1,125 @@
+"""The points of a sweep: every combination of some values, or the rows of a table."""
+
+import json
+import math
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dkfem.errors import DkfemError
+from dkfem.model.values import show
+from dkfem.text import files_read
+
+POINT = "point"
+_FORMS = (
+    "Give keys and values, like {'parameters.growth': [1, 2]}; or points, as a list of "
+    "dictionaries, a DataFrame or the name of a table."
+)
+_MOST_CORNERS = 64
+
+
+def _plain(values: Iterable[Any]) -> list[Any]:
+    return [value.tolist() if isinstance(value, np.generic) else value for value in values]
+
+
+def _is_numeric(values: Sequence[Any]) -> bool:
+    return all(type(value) in (int, float) for value in values)
+
+
+def _labels(values: Sequence[Any]) -> list[Any]:
+    """What the dataset calls the values: the numbers themselves, or else text."""
+    labels = list(values)
+    for position, value in () if _is_numeric(values) else enumerate(values):
+        try:
+            labels[position] = value if isinstance(value, str) else json.dumps(value)
+        except TypeError:
+            labels[position] = f"{position}: {getattr(value, '__name__', type(value).__name__)}"
+    return labels
+
+
+def _axes(vary: Mapping[str, Any]) -> dict[str, list[Any]]:
+    axes = {}
+    for key, values in vary.items():
+        if isinstance(values, str | Mapping) or not np.iterable(values):
+            raise DkfemError(f"The values of '{key}' are {values!r}. Give a list of them.")
+        axes[key] = _plain(values)
+        if not axes[key]:
+            raise DkfemError(f"'{key}' has no values. Give at least one.")
+        ((label, times),) = Counter(_labels(axes[key])).most_common(1)
+        if times > 1:
+            raise DkfemError(f"'{key}' has the value {label} more than once. Give each value once.")
+    return axes
+
+
+def _columns(vary: Any) -> dict[str, list[Any]]:
+    """The values of each key at the listed points."""
+    if isinstance(vary, str | os.PathLike):
+        from dkfem.studies.sweep.table import read_points
+
+        return read_points(vary)
+    rows = vary.to_dict("records") if hasattr(vary, "columns") else vary
+    rows = list(rows) if np.iterable(rows) else []
+    if not rows or not all(isinstance(row, Mapping) for row in rows):
+        raise DkfemError(f"vary is {show(vary)}. {_FORMS}")
+    for number, row in enumerate(rows):
+        for key in row.keys() ^ rows[0].keys():
+            raise DkfemError(
+                f"Only one of the points 0 and {number} has {key!r}. Give all the same keys."
+            )
+    return {key: _plain(row[key] for row in rows) for key in rows[0]}
+
+
+class Points:
+    """Points by number, in the order in which they are run."""
+
+    def __init__(self, vary: Any) -> None:
+        self.is_grid = isinstance(vary, Mapping)
+        with files_read() as inputs:
+            self._values = _axes(vary) if self.is_grid else _columns(vary)
+        self.inputs = frozenset(inputs)
+        if not self._values or not all(isinstance(key, str) for key in self._values):
+            raise DkfemError(f"vary is {show(vary)}. {_FORMS}")
+        self.labels = {key: _labels(values) for key, values in self._values.items()}
+        sizes = {key: len(values) for key, values in self._values.items()}
+        self.sizes = sizes if self.is_grid else {POINT: max(sizes.values())}
+        """Of the dimensions that the points span."""
+        self.count = math.prod(self.sizes.values())
+        # The mesh changes slowest, so that points which share its set-up follow each other.
+        self._nesting = sorted(self.sizes, key=lambda key: not key.startswith("domain"))
+
+    def index(self, point: int) -> tuple[int, ...]:
+        """Where a point is along each of the dimensions."""
+        at = {}
+        for dim in reversed(self._nesting):
+            point, at[dim] = divmod(point, self.sizes[dim])
+        return tuple(at[dim] for dim in self.sizes)
+
+    def _at(self, point: int, columns: Mapping[str, list[Any]]) -> dict[str, Any]:
+        index = self.index(point) if self.is_grid else (point,) * len(columns)
+        return {key: column[i] for (key, column), i in zip(columns.items(), index, strict=True)}
+
+    def values(self, point: int) -> dict[str, Any]:
+        """The value of each key."""
+        return self._at(point, self._values)
+
+    def label(self, point: int) -> str:
+        """The words that open a message about a point."""
+        values = ", ".join(f"{key} = {text}" for key, text in self._at(point, self.labels).items())
+        return f"With {values}{'' if self.is_grid else f' (point {point})'}: "
+
+    def extremes(self) -> set[int]:
+        """The corners of a grid, or the points of a list at which a key is least or greatest."""
+        ends = {
+            key: {int(np.argmin(labels)), int(np.argmax(labels))}
+            for key, labels in self.labels.items()
+        }
+        if not self.is_grid:
+            return set().union(*ends.values())
+        corners = [0]
+        for key in self._nesting:
+            corners = [c * self.sizes[key] + end for c in corners for end in ends[key]]
+            corners = corners[:: -(-len(corners) // _MOST_CORNERS)]
+        return set(corners)

@@ -1,0 +1,171 @@
+"""One model at many points."""
+
+import json
+import os
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+from dkfem.errors import DkfemError
+from dkfem.model import Model
+from dkfem.parallel import together, warnings_once
+from dkfem.results import Layout
+from dkfem.results.files import PathLike
+from dkfem.results.origin import origin_of
+from dkfem.runs.ensemble import Outcome
+from dkfem.runs.folder import SWEEP
+from dkfem.runs.job import CHECKPOINT_EVERY, Job, Options, check_output, communicator
+from dkfem.runs.simulation import timed
+from dkfem.studies.sweep.models import Source, builder
+from dkfem.studies.sweep.points import Points
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_EXAMPLES = 32  # models that are kept, besides the extremes; the others are built again to be run
+
+
+def sweep(
+    model: Source,
+    vary: Any,
+    *,
+    method: str = "hybrid",
+    runs: int = 1,
+    seed: int | None = None,
+    out: PathLike | None = None,
+    report: bool = False,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_every: float = CHECKPOINT_EVERY,
+    comm: MPI.Intracomm | None = None,
+    split: int | None = None,
+    progress: bool = False,
+    fields: bool = True,
+) -> "Dataset":
+    """Run a model at many values of its keys. The other options are those of `simulate`.
+
+    Args:
+        model: the path of a model file, whose dotted keys `vary` names; a `Model`, whose arguments
+            or "parameters.NAME" they replace; or a function that takes them as arguments and
+            returns a `Model`.
+        vary: the values of each key, like `{"parameters.growth": [0.1, 0.2]}`, for a run of every
+            combination. Or the points themselves: a list of dictionaries, a DataFrame, or a table's
+            file with a column for each key.
+        fields: keep densities and maps of arrival. Without them, a point takes little memory.
+
+    Returns:
+        The variables of a result, with a dimension in front for each key, or for listed points the
+        one dimension "point". `out` gets it as sweep.nc. Every point uses the same seed.
+    """
+    comm = communicator(comm)
+    with warnings_once(comm):
+        with together(comm):
+            how = out, resume, overwrite, checkpoint_every, comm, split, progress
+            options = Options(method, runs, seed, *how)
+            product = _Sweep(model, Points(vary), options, bool(fields), report)
+        with Job(options, product) as job:
+            if not job.finished:
+                with job.ensemble() as ensemble:
+                    for task in ensemble.tasks():
+                        at_point = product.model(task.point)
+                        ensemble.simulator.run(at_point, job.seed, task, pause=ensemble.pause)
+            return job.conclude()
+
+
+class _Sweep:
+    """The product of `sweep`, as `job.Product` describes it. Making it checks every point."""
+
+    file = SWEEP
+
+    def __init__(
+        self, source: Source, points: Points, options: Options, fields: bool, report: bool
+    ) -> None:
+        self._points, self._build = points, builder(source, points.labels)
+        self._latest: Model | None = None
+        self.report_files = ["sweep.csv", "sweep_totals.png", "sweep_final.png"] * bool(report)
+        self.layouts, self.examples = list[Layout](), dict[int, Model]()
+        self.inputs = points.inputs
+        self._shared: dict[str, Any] = {}  # the description of the first point
+        self._differing: dict[str, list[Any]] = {}  # and of each point, for the keys that vary
+        kept = points.extremes() | {
+            int(k * (points.count - 1) / _EXAMPLES) for k in range(_EXAMPLES + 1)
+        }
+        with ExitStack() as stack:
+            if line := options.progress_line("checking the points", after=1.0):
+                stack.enter_context(closing(line))
+            for point in range(points.count):
+                try:
+                    model = self._made(point)
+                except DkfemError as error:
+                    raise DkfemError(f"{points.label(point)}{error}") from error
+                self.layouts.append(Layout.of(model, fields, *self.layouts[-1:]))
+                check_output(model, self.layouts[-1], options.runs, points.count)
+                self._describe(point, model)
+                if point in kept:
+                    self.examples[point] = model
+                if line:
+                    line.show((point + 1) / points.count)
+        vary = points.labels if points.is_grid else {"points": points.labels}
+        self.description = {"vary": vary} | self._shared | self._differing
+        # A file or a model is recorded as it was given, with the keys that replace parts of it.
+        self._origin = origin_of(source if isinstance(source, Model) else self.examples[0])
+        if isinstance(source, str | os.PathLike) and (file := self.examples[0].file):
+            self._origin["model_file"] = file.text
+        elif not isinstance(source, Model):
+            for key in ("name", "model_file"):
+                if len({origin_of(each).get(key) for each in self.examples.values()}) > 1:
+                    self._origin.pop(key, None)
+
+    def _made(self, point: int) -> Model:
+        self._latest = timed(self._build(self._points.values(point), self._latest))
+        return self._latest
+
+    def _describe(self, point: int, model: Model) -> None:
+        self.inputs |= model.inputs
+        if point == 0:
+            self._first, self._shared = model, model.description
+            return
+        changes = model.differences_from(self._first)
+        for key in changes.keys() - self._differing.keys():
+            self._differing[key] = [self._shared.get(key)] * point
+        for key, values in self._differing.items():
+            values.append(changes.get(key, self._shared.get(key)))
+
+    def model(self, point: int) -> Model:
+        """The model that was checked for this point."""
+        if point in self.examples:
+            return self.examples[point]
+        model = self._made(point)
+        changes = model.differences_from(self._first)
+        for key in changes.keys() | self._differing.keys():
+            checked = (
+                self._differing[key][point] if key in self._differing else self._shared.get(key)
+            )
+            if changes.get(key, self._shared.get(key)) != checked:
+                raise DkfemError(
+                    f"{key} is not what it was when the points were checked. Leave the model's "
+                    "files alone during a sweep, and have a function give the same model for the "
+                    "same values."
+                )
+        return model
+
+    def label(self, point: int) -> str:
+        return self._points.label(point)
+
+    def build(self, outcome: Outcome) -> "Dataset":
+        from dkfem.studies.sweep.dataset import stack
+
+        dataset = stack(self._points, self.layouts, outcome)
+        model = json.dumps(self.description, ensure_ascii=False)
+        dataset.attrs.update(self._origin, model=model)
+        return dataset
+
+    def report(self, dataset: "Dataset", folder: Path) -> None:
+        from dkfem.studies.sweep.report import write_report
+
+        write_report(dataset, *(folder / name for name in self.report_files))
+
+    def present(self, dataset: "Dataset") -> "Dataset":
+        return dataset
