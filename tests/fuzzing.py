@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from dkfem import DkfemError, DkfemWarning
 
 SEED = os.environ.get("FUZZ_SEED")
-LONGER = 40
+LONGER = 80
 AWKWARD = [
     *"\"'\\\n\t\r\0 ,;|#=.+-*/^()[]{}<>_%:°−²½٣１µß\u00a0\u200b\u0301\ufeff\x85",
     "\U0001f411",

@@ -62,7 +62,8 @@ def _averages(field: Field) -> Array:
     pattern = subcells.pattern(domain.dimension, min(_BUDGET / len(domain.cells), _MOST_PIECES))
     regions = np.eye(domain.dimension + 1)[pattern.owner]
     chunks = pattern.chunks(np.arange(len(domain.cells)))
-    sums = np.concatenate([field.in_cells(cells, pattern.centres) @ regions for cells in chunks])
+    with np.errstate(invalid="ignore"):  # the caller refuses what is not finite
+        sums = np.concatenate([field.in_cells(part, pattern.centres) @ regions for part in chunks])
     means, corners = (sums / regions.sum(axis=0)).ravel(), domain.cells.ravel()
     measures = domain.cell_measure.repeat(domain.dimension + 1)
     return np.bincount(corners, means * measures) / np.bincount(corners, measures)
