@@ -101,6 +101,6 @@ def test_a_run_and_a_sweep_warn_once(tmp_path):
     with pytest.warns(match="too long for the rules") as caught:
         simulate(front(dt=0.5), runs=2)
     assert len(caught) == 1
-    with pytest.warns(match=r"With rules.0.rate = 4 \(the worst of 2 points\)") as caught:
+    with pytest.warns(match=r"With rules.0.rate = 4: .*the worst of 2 points") as caught:
         sweep(model_file(tmp_path, MODEL), {"rules.0.rate": [0.01, 4, 2]})
     assert sum("too long" in str(warning.message) for warning in caught) == 1
