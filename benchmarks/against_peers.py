@@ -14,10 +14,10 @@ import dkfem
 from benchmarks.cases import DENSE, Clock, adoption, log_odds, sheep, sheep_case
 from benchmarks.contest import PEERS, ROUNDS, Answer, Trial, environment, in_process, race
 from benchmarks.table import Row, duration, require
-from dkfem import random
 from dkfem.domain.gmsh_session import gmsh_session
 from dkfem.fem.forms import mass_and_stiffness
 from dkfem.fem.solver import Solver
+from dkfem.support import random
 
 
 def _floor(model: dkfem.Model, substeps: int, counts: np.ndarray) -> Trial:

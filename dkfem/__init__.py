@@ -6,18 +6,19 @@ The public API is what docs/library.md lists. All else is internal, every submod
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dkfem import hdf5, launcher
-from dkfem.errors import DkfemError, DkfemWarning
+from dkfem.support import hdf5, launcher
+from dkfem.support.errors import DkfemError, DkfemWarning
 
 if TYPE_CHECKING:
     from dkfem.domain import Domain
     from dkfem.model import Model, PairPotential, Rule, Species, Time
-    from dkfem.parallel import on_root, one_message
     from dkfem.results import Result
     from dkfem.runs import simulate
     from dkfem.runs.function import simulator
     from dkfem.studies.compare import compare
     from dkfem.studies.sweep import sweep
+    from dkfem.support.ending import one_message
+    from dkfem.support.parallel import on_root
 
 __version__ = "0.2.0"
 
@@ -46,7 +47,8 @@ __all__ = [
 _LAYERS = {
     "domain": ("Domain",),
     "model": ("Model", "PairPotential", "Rule", "Species", "Time"),
-    "parallel": ("on_root", "one_message"),
+    "support.ending": ("one_message",),
+    "support.parallel": ("on_root",),
     "results": ("Result",),
     "runs": ("simulate",),
     "runs.function": ("simulator",),
@@ -61,7 +63,7 @@ def __getattr__(name: str) -> Any:
             # These start MPI, which aborts under some launchers.
             if layer.startswith(("runs", "studies")):
                 launcher.check()
-            elif layer == "parallel":
+            elif layer.startswith("support"):
                 launcher.check_or_exit()
             return getattr(import_module(f"{__name__}.{layer}"), name)
     raise AttributeError(f"module 'dkfem' has no attribute '{name}'")

@@ -34,7 +34,7 @@ RUN --mount=type=bind,from=wheels,target=/opt/setup/wheels \
     pip install --quiet --no-cache-dir -r /opt/setup/requirements.txt; \
     useradd --uid 1000 --non-unique --no-create-home --home-dir /home/dkfem dkfem
 
-# The kernels are compiled into the home folder, which any --user may write to.
+# The inner loops are compiled into the home folder, which any --user may write to.
 COPY . .
 RUN set -e; \
     chmod -R a+rX .; \

@@ -56,7 +56,7 @@ if [ "$(recorded packages)" != "$wanted" ]; then
 fi
 
 if [ ! -e "$state/warm" ]; then
-    echo "Compiling the kernels"
+    echo "Compiling the inner loops"
     "$python" scripts/warm_caches.py ||
         fail "A short trial run failed. '.venv/bin/dkfem doctor' may say why."
     touch "$state/warm"

@@ -1,4 +1,4 @@
-"""Take a few steps of the sheep example, so that numba and FFCx have its kernels on disk."""
+"""Take a few steps of the sheep example, so that numba and FFCx have its code on disk."""
 
 from importlib.resources import files
 

@@ -12,8 +12,8 @@ import pytest
 import xarray as xr
 
 import dkfem
-from dkfem.parallel import Interrupted
 from dkfem.runs import checkpoint, simulator
+from dkfem.support.errors import Interrupted
 
 DKFEM = [sys.executable, "-m", "dkfem"]
 LAUNCHER_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])

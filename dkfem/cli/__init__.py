@@ -11,8 +11,9 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
-from dkfem import __version__, launcher
-from dkfem.errors import DkfemError
+from dkfem import __version__
+from dkfem.support import launcher
+from dkfem.support.errors import DkfemError
 
 COMMANDS = {
     "run": "simulate a model file",
@@ -55,7 +56,7 @@ def _guarded(args: argparse.Namespace | DkfemError) -> int:
         os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
     try:
         launcher.check_or_exit()  # before MPI starts, since under the wrong launcher it may abort
-        from dkfem.parallel import one_message
+        from dkfem.support.ending import one_message
     except KeyboardInterrupt:
         return 130
 

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from dkfem.cli import options
-from dkfem.display import say
-from dkfem.text import typed_value
+from dkfem.support.display import say
+from dkfem.support.text import typed_value
 
 _PASSED_ON = (
     "methods", "runs", "seed", "species", "share", "mean_tolerance", "spread_tolerance",
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the command. The status is 0 whatever the verdicts are."""
     from mpi4py import MPI
 
-    from dkfem.parallel import together
+    from dkfem.support.parallel import together
 
     texts = options.assignments("--set", args.set, "time.step=0.5")
     with together(MPI.COMM_WORLD):

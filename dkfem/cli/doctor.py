@@ -16,9 +16,9 @@ import tempfile
 from importlib import metadata
 from pathlib import Path
 
-from dkfem import launcher
-from dkfem.display import say
-from dkfem.errors import DkfemError
+from dkfem.support import launcher
+from dkfem.support.display import say
+from dkfem.support.errors import DkfemError
 
 _SECONDS = 120
 _REINSTALL = "Reinstall dkfem in a new environment; docs/install.md lists the routes."

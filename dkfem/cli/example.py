@@ -5,8 +5,8 @@ import os
 import shlex
 from pathlib import Path
 
-from dkfem.display import say
-from dkfem.errors import DkfemError, suggest
+from dkfem.support.display import say
+from dkfem.support.errors import DkfemError, suggest
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the command."""
     from mpi4py import MPI
 
-    from dkfem.parallel import on_root
+    from dkfem.support.parallel import on_root
 
     folder = Path(args.folder).expanduser()
     on_root(MPI.COMM_WORLD, lambda: say(_copy(args.name, folder) if args.name else _listing()))

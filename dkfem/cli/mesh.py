@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dkfem.errors import DkfemError
-from dkfem.text import files_read, typed_value
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import files_read, typed_value
 
 if TYPE_CHECKING:
     from dkfem import Domain
@@ -113,7 +113,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the command."""
     from mpi4py import MPI
 
-    from dkfem.parallel import on_root
+    from dkfem.support.parallel import on_root
 
     on_root(MPI.COMM_WORLD, lambda: _work(args))
     return 0

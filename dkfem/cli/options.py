@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from dkfem import methods
-from dkfem.errors import DkfemError
+from dkfem.support.errors import DkfemError
 
 
 def whole(text: str) -> int:

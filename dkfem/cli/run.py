@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dkfem.cli import options
-from dkfem.display import say
-from dkfem.text import typed_value
+from dkfem.support.display import say
+from dkfem.support.text import typed_value
 
 if TYPE_CHECKING:
     from dkfem import Result
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the command."""
     from mpi4py import MPI
 
-    from dkfem.parallel import together
+    from dkfem.support.parallel import together
 
     job = options.job_options(args)
     texts = options.assignments("--set", args.set, "rules.0.rate=0.2")

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from dkfem.cli import options
-from dkfem.display import say
-from dkfem.errors import DkfemError
-from dkfem.text import typed_value
+from dkfem.support.display import say
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import typed_value
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

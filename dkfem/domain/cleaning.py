@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain.geometry import barycentric_gradients, edge_lengths, signed_measure
 from dkfem.domain.locate import build_locator, locate
 from dkfem.domain.topology import CROWDED, facet_nodes, find_neighbours
-from dkfem.errors import DkfemError, show_point, warn
-from dkfem.jit import kernel
-from dkfem.limits import check_limit
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.errors import DkfemError, show_point, warn
+from dkfem.support.jit import compiled
+from dkfem.support.limits import check_limit
 
 CELL_NAMES = ("intervals", "triangles", "tetrahedra")
 _SAME_PLACE = 1e-7  # of the size of the cells at a node
@@ -100,7 +100,7 @@ def _flattened(points: Floats, d: int, notes: list[str]) -> Floats:
     return points @ (frame[:, :d] @ left @ right)
 
 
-@kernel
+@compiled
 def _find_twins(points: Floats, along: Floats, reach: Floats, twin: Ints) -> None:
     """Give each point the first one within reach. They are sorted by their position `along`."""
     for i in range(len(points)):

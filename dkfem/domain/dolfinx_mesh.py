@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain.splitting import to_simplices
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError
 
 # DOLFINx numbers the corners of a square face row by row, and VTK goes round it.
 _AS_VTK = {

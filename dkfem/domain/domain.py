@@ -10,19 +10,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from dkfem import display
-from dkfem.arrays import Floats, Ints, frozen
 from dkfem.domain import geometry, topology
 from dkfem.domain.cleaning import CELL_NAMES, checked_arrays, clean, counted
 from dkfem.domain.dolfinx_mesh import gather_mesh
 from dkfem.domain.grids import checked_size, grid
 from dkfem.domain.hilbert import hilbert_keys
 from dkfem.domain.locate import Locator, build_locator, locate
-from dkfem.domain.mesh_reading import read_mesh, run_script
-from dkfem.domain.mesh_writing import write_mesh
+from dkfem.domain.mesh_files.reading import read_mesh, run_script
+from dkfem.domain.mesh_files.writing import write_mesh
 from dkfem.domain.quality import shape_summary
-from dkfem.errors import DkfemError, blaming
-from dkfem.text import files_read, stamp
+from dkfem.support import display
+from dkfem.support.arrays import Floats, Ints, frozen
+from dkfem.support.errors import DkfemError, blaming
+from dkfem.support.text import files_read, stamp
 
 type PathLike = str | os.PathLike[str]
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.jit import compiled, inline
 
 
 @inline
@@ -20,7 +20,7 @@ def _cofactors(points: Floats, cells: Ints, cell: int, sides: Floats, out: Float
     return sides[0, 0] * out[0, 0] + sides[0, 1] * out[0, 1] + sides[0, 2] * out[0, 2]
 
 
-@kernel
+@compiled
 def _fill(points: Floats, cells: Ints, work: Floats, determinants: Floats, slopes: Floats) -> None:
     d = points.shape[1]
     sides, cofactors = work[0], work[1]
@@ -53,7 +53,7 @@ def barycentric_gradients(points: Floats, cells: Ints) -> Floats:
     return _measure_and_slopes(points, cells, len(cells))[1]
 
 
-@kernel
+@compiled
 def _fill_lengths(points: Floats, cells: Ints, lengths: Floats) -> None:
     for cell in range(len(cells)):
         edge = 0

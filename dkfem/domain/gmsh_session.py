@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from dkfem.errors import DkfemError
+from dkfem.support.errors import DkfemError
 
 # What shapes a mesh. Set every time, because the user's own session may have changed it.
 _OPTIONS = {

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
-from dkfem.errors import DkfemError
-from dkfem.limits import check_limit
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError
+from dkfem.support.limits import check_limit
 
 _SHAPES = ("interval", "rectangle", "box")
 _EXAMPLES = ("0 and 1", "[0, 0] and [2, 1]", "[0, 0, 0] and [2, 1, 1]")

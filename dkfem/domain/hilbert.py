@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
-from dkfem.jit import kernel
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.jit import compiled
 
 
-@kernel
+@compiled
 def _fill_keys(lattice: Ints, bits: int, keys: Ints) -> None:
     """Skilling's transform (AIP Conf. Proc. 707, 2004), which overwrites `lattice`."""
     d = lattice.shape[1]

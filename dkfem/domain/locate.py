@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain.hilbert import hilbert_keys
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.jit import compiled, inline
 
 _TOLERANCE = 1e-9  # of a barycentric coordinate
 _LEAF = 4  # cells in each of the smallest boxes
@@ -29,7 +29,7 @@ class Locator(NamedTuple):
     rounding: float  # the length that the coordinates cannot resolve
 
 
-@kernel
+@compiled
 def _fill_boxes(points: Floats, cells: Ints, order: Ints, margin: float, boxes: Floats) -> None:
     for rank in range(len(order)):
         leaf = len(boxes) // 2 + rank // _LEAF
@@ -87,7 +87,7 @@ def _in_box(boxes: Floats, box: int, x: Floats) -> bool:
     return inside
 
 
-@kernel
+@compiled
 def _search_tree(locator: Locator, x: Floats, weights: Floats) -> int:
     leaves = len(locator.boxes) // 2
     box = 1
@@ -126,7 +126,7 @@ def find_cell(locator: Locator, x: Floats, hint: int, weights: Floats) -> int:
     return _search_tree(locator, x, weights)
 
 
-@kernel
+@compiled
 def _find_all(locator: Locator, points: Floats, found: Ints, weights: Floats) -> None:
     x, inside = np.empty(points.shape[1]), np.empty(weights.shape[1])
     hint = -1

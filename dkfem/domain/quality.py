@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain.geometry import edge_lengths
+from dkfem.support.arrays import Floats, Ints
 
 
 def shape_summary(points: Floats, cells: Ints, gradients: Floats) -> dict[str, float]:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain.cleaning import check_node_numbers, counted, heights
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.errors import DkfemError
 
 # Dimension and corners, in VTK's order; nodes of higher order follow the corners.
 _SHAPES = {

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Array, Ints
+from dkfem.support.jit import compiled, inline
 
 BOUNDARY = -1
 CROWDED = -2
@@ -31,7 +31,7 @@ def _facing(cells: Ints, side: int) -> int:
     return swaps % 2
 
 
-@kernel
+@compiled
 def _match_facets(cells: Ints, first: Ints, latest: Ints, chain: Ints, across: Ints) -> None:
     corners = cells.shape[1]
     for side in range(cells.size):
@@ -86,7 +86,7 @@ def find_root(parent: Ints, node: int) -> int:
     return node
 
 
-@kernel
+@compiled
 def _join(groups: Ints, parent: Ints) -> None:
     for row in range(len(groups)):
         for column in range(1, groups.shape[1]):

@@ -12,11 +12,11 @@ import ufl
 from dolfinx import fem, la, mesh
 from scipy import sparse
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import Domain
 from dkfem.fem.compiler import compile_form
 from dkfem.fem.space import function_space
-from dkfem.jit import kernel
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.jit import compiled
 
 # The signature of tabulate_tensor in ufcx.h.
 _ElementKernel = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
@@ -144,7 +144,7 @@ class BatchForm:
         return out
 
 
-@kernel
+@compiled
 def _assemble(
     tabulate: Callable[..., None],
     entities: Ints,

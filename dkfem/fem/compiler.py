@@ -21,8 +21,8 @@ import ffcx.naming
 import ufl
 from dolfinx import fem, jit
 
-from dkfem.errors import DkfemError
-from dkfem.surroundings import own_jit_options
+from dkfem.support.errors import DkfemError
+from dkfem.support.surroundings import own_jit_options
 
 
 def compile_form(form: ufl.Form) -> fem.Form:

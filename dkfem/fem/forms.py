@@ -16,10 +16,11 @@ from scipy import sparse
 from ufl import dot, dx, grad
 from ufl.core.expr import Expr
 
-from dkfem.arrays import Floats
-from dkfem.domain import Domain, per_domain
+from dkfem.domain import Domain
 from dkfem.fem.compiler import compile_form
 from dkfem.fem.space import function_space
+from dkfem.support.arrays import Floats
+from dkfem.support.cache import cached_per_owner
 
 # A square root has no polynomial degree. This one is exact where the density is constant.
 _ROOT_DEGREE = 2
@@ -74,7 +75,7 @@ def _normal(w: Expr) -> Expr:
     return ufl.FacetNormal(ufl.domain.extract_unique_domain(w))
 
 
-@per_domain
+@cached_per_owner
 def mass_and_stiffness(domain: Domain) -> tuple[Floats, sparse.csr_array]:
     """The lumped mass ∫φᵢ and the stiffness ⟨∇φⱼ, ∇φᵢ⟩, in the domain's order of nodes."""
     space, nodes = function_space(domain, MPI.COMM_SELF)

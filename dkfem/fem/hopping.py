@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.domain import per_domain
 from dkfem.fem.partition import Partition
 from dkfem.fem.solver import Solver
 from dkfem.fem.weights import hop_weights
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.jit import compiled, inline
 
 _MOST_HOPS = 2.0
 _STIFF_SHARE = 0.05  # of the domain's measure, so that a few tiny cells do not set the step
@@ -43,7 +43,7 @@ class Graph(NamedTuple):
         return np.repeat(np.arange(len(self.pointers) - 1, dtype=np.uint32), np.diff(self.pointers))
 
 
-@per_domain
+@cached_per_owner
 def graph_of(partition: Partition) -> Graph:
     """The graph of a domain's hop weights."""
     domain = partition.domain
@@ -64,7 +64,7 @@ def graph_of(partition: Partition) -> Graph:
     return Graph(pointers, neighbours, weights.data / measure, reverse.astype(np.uint32))
 
 
-@per_domain
+@cached_per_owner
 def _pattern(partition: Partition) -> tuple[Ints, Ints, Ints, Array]:
     """This rank's pattern of Q, where each value is in (hops, total), and its diagonal."""
     graph, size = graph_of(partition), partition.size
@@ -90,7 +90,7 @@ def implicitness(total: float) -> float:
     return 1.0 - 1.0 / max(total, _MOST_HOPS)
 
 
-@kernel
+@compiled
 def _fill_hops(
     graph: Graph,
     diffusivity: float,

@@ -7,18 +7,19 @@ import ufl
 from petsc4py import PETSc
 from scipy.special import spherical_jn
 
-from dkfem.arrays import Floats
-from dkfem.domain import Domain, per_domain
-from dkfem.errors import DkfemError
+from dkfem.domain import Domain
 from dkfem.fem import forms
 from dkfem.fem.assembly import Space
 from dkfem.fem.compiler import compile_form
-from dkfem.limits import check_limit
+from dkfem.support.arrays import Floats
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.errors import DkfemError
+from dkfem.support.limits import check_limit
 
 _REMEDY = 'Set fewer galerkin.modes or galerkin.noise = "cell"'
 
 
-@per_domain
+@cached_per_owner
 def sines(domain: Domain, count: int) -> Floats:
     """√(2/L) sin(π m x/L) on each piece of a line, as (mode, cell, corner) in single precision.
 
@@ -47,7 +48,7 @@ def sines(domain: Domain, count: int) -> Floats:
     return modes
 
 
-@per_domain
+@cached_per_owner
 def eigenfunctions(domain: Domain, count: int | None) -> Floats:
     """The P1 solutions of −Δχ = λχ as (mode, node) in single precision. `None` gives them all."""
     size = len(domain.points)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dkfem.arrays import Ints
-from dkfem.jit import inline
+from dkfem.support.arrays import Ints
+from dkfem.support.jit import inline
 
 
 @inline

@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
-from dkfem.arrays import Array, Ints
 from dkfem.domain import Domain
+from dkfem.support.arrays import Array, Ints
 
 
 class Partition:

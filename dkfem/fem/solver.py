@@ -8,9 +8,9 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dkfem.arrays import Floats
-from dkfem.errors import DkfemError, warn
-from dkfem.surroundings import own_petsc_options
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError, warn
+from dkfem.support.surroundings import own_petsc_options
 
 # Up to this many rows a full factorisation is cheaper than the overhead of an iteration.
 _SMALL = 1200

@@ -8,9 +8,9 @@ import ufl
 from dolfinx import common, fem, graph, mesh
 from dolfinx.cpp.mesh import Mesh_float64, Topology
 
-from dkfem.arrays import Ints
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Ints
+from dkfem.support.errors import DkfemError
 
 _CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 

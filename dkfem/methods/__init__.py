@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from dkfem.errors import DkfemError, suggest
+from dkfem.support.errors import DkfemError, suggest
 
 if TYPE_CHECKING:
     from dkfem.methods.protocol import Stepper

@@ -7,9 +7,9 @@ overshoots when that rate times the step passes 1, and is unstable beyond 2.
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Array
 from dkfem.fem.kernels.quadrature import ball_measure
 from dkfem.model import Model
+from dkfem.support.arrays import Array
 
 
 def _stiffness(model: Model) -> float:

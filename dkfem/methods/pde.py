@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
-from dkfem.arrays import Array, Floats
 from dkfem.fem.partition import Partition
 from dkfem.methods.rates import Rates
 from dkfem.methods.transport import Movers, Transport
 from dkfem.model import Model
+from dkfem.support.arrays import Array, Floats
 
 
 def _saturation(x: Floats) -> Floats:

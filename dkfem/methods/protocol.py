@@ -5,8 +5,8 @@ from typing import ClassVar, Protocol, Self
 
 from mpi4py import MPI
 
-from dkfem.arrays import Array, Ints
 from dkfem.model import Model
+from dkfem.support.arrays import Array, Ints
 
 
 class Stepper(Protocol):

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats
-from dkfem.domain import Domain, per_domain
+from dkfem.domain import Domain
 from dkfem.fem.kernels import Kernel, ball_kernel, ball_matrix
 from dkfem.fem.kernels.matrix import MatrixKernel
 from dkfem.fem.partition import Halo, Partition
-from dkfem.limits import MAX_AGENTS
 from dkfem.model import NONE, Model, Reaction
+from dkfem.support.arrays import Array, Floats
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.limits import MAX_AGENTS
 
 
 def _repeats(rule: Reaction) -> int:
@@ -22,7 +23,7 @@ def _repeats(rule: Reaction) -> int:
     return max(Counter(rule.triggers).values())
 
 
-@per_domain
+@cached_per_owner
 def _on(partition: Partition, make: Callable[[Domain, Any], Kernel], radius: float) -> Kernel:
     return make(partition.domain, radius).on(partition)
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats
-from dkfem.domain import per_domain
-from dkfem.errors import warn
 from dkfem.fem.hopping import Hopping, graph_of
 from dkfem.fem.kernels import pair_kernel
 from dkfem.fem.partition import Halo, Partition
-from dkfem.limits import check_limit
 from dkfem.methods.crowding import Crowding
 from dkfem.model import Model
+from dkfem.support.arrays import Array, Floats
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.errors import warn
+from dkfem.support.limits import check_limit
 
 _MOST_PAIR_SUBSTEPS = 200
 
@@ -29,7 +29,7 @@ class Movers:
     substeps: int
 
 
-@per_domain
+@cached_per_owner
 def _halo(partition: Partition) -> Halo:
     graph = graph_of(partition)
     ours = slice(graph.pointers[partition.lo], graph.pointers[partition.hi])

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
 from dkfem.model import sites, values
 from dkfem.model.field_sources import as_field
 from dkfem.model.fields import Equilibrium, Field, Function
@@ -26,6 +25,7 @@ from dkfem.model.species import Species, start_around, start_at_positions, start
 from dkfem.model.starts import Start, Uniform
 from dkfem.model.time import Time
 from dkfem.model.values import SettingError, naming
+from dkfem.support.arrays import Array, Ints
 
 type Entries = dict[str, Any]
 type Described[T] = tuple[T, Entries]

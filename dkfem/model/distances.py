@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array
 from dkfem.domain import Domain
 from dkfem.domain.geo import is_outline
-from dkfem.errors import DkfemError, blaming
 from dkfem.model import sites, values
 from dkfem.model.sites.nearest import nearest_inside
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, blaming
 
 
 def _segments(lines: Array) -> Array:

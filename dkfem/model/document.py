@@ -5,8 +5,8 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
-from dkfem.errors import DkfemError, suggest
 from dkfem.model.values import SettingError, show
+from dkfem.support.errors import DkfemError, suggest
 
 _MAX_DEPTH = 50
 

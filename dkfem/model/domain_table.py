@@ -9,12 +9,12 @@ from typing import Any
 from dkfem.domain import Domain
 from dkfem.domain.geo import OUTLINE_OPTIONS, is_outline
 from dkfem.domain.geo.files import sidecars
-from dkfem.domain.mesh_reading import companions
-from dkfem.errors import DkfemError, blaming
+from dkfem.domain.mesh_files.reading import companions
 from dkfem.model import values
 from dkfem.model.inputs import locate
 from dkfem.model.values import SettingError, naming
-from dkfem.text import stamp
+from dkfem.support.errors import DkfemError, blaming
+from dkfem.support.text import stamp
 
 _SHAPES = {
     "interval": "[a, b]",

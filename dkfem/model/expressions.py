@@ -10,10 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError, suggest
-from dkfem.limits import check_limit
 from dkfem.model.values import show
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, suggest
+from dkfem.support.limits import check_limit
 
 type _Operation = tuple[Callable[..., Any], int]  # a function and its number of arguments
 

@@ -7,10 +7,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from dkfem.arrays import Array
-from dkfem.domain import Domain, per_domain
+from dkfem.domain import Domain
 from dkfem.domain.geo import OUTLINE_SUFFIXES, RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
-from dkfem.errors import DkfemError, warn
 from dkfem.model import values
 from dkfem.model.distances import distances
 from dkfem.model.expressions import Expression
@@ -19,7 +17,10 @@ from dkfem.model.formulas import formula, parse_formula
 from dkfem.model.raster_fields import RegionMeans, split
 from dkfem.model.scope import Scope
 from dkfem.model.values import SettingError, naming
-from dkfem.text import stamp
+from dkfem.support.arrays import Array
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.errors import DkfemError, warn
+from dkfem.support.text import stamp
 
 # Names that should not be taken for faulty expressions, though few such files can be read.
 _OTHER_SUFFIXES = (
@@ -199,6 +200,6 @@ def _remembered(domain: Domain, source: Any, key: Hashable, work: Callable[[], A
     return kept[key]
 
 
-@per_domain
+@cached_per_owner
 def _lately(domain: Domain) -> dict[Hashable, Array]:
     return {}

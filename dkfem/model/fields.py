@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, show_point
 from dkfem.model.values import LARGEST, digest, real_array, show
+from dkfem.support.arrays import Array, Ints, frozen
+from dkfem.support.errors import DkfemError, show_point
 
 AXES = ("x", "y", "z")
 

@@ -11,13 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from dkfem.errors import blaming, suggest
 from dkfem.model import document, parameters, values
 from dkfem.model.domain_table import domain_in
 from dkfem.model.inputs import InputFile, taken
 from dkfem.model.parts import same
 from dkfem.model.values import SettingError
-from dkfem.text import read_text
+from dkfem.support.errors import blaming, suggest
+from dkfem.support.text import read_text
 
 _TABLES = (
     "name", "places", "parameters", "fields", "domain", "motion", "species", "rules", "time",

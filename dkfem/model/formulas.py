@@ -5,20 +5,21 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
-from dkfem.domain import Domain, per_domain
+from dkfem.domain import Domain
 from dkfem.domain.geo.projection import TURNED
-from dkfem.errors import DkfemError, warn
 from dkfem.model.expressions import Expression
 from dkfem.model.fields import AXES, Field, Function, Nodal
 from dkfem.model.scope import Scope
 from dkfem.model.values import digest
+from dkfem.support.arrays import Array, Ints
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.errors import DkfemError, warn
 
 _DEGREES = ("lon", "lat")
 _MOST_TERMS = 2000
 
 
-@per_domain
+@cached_per_owner
 def _lonlat(domain: Domain) -> Array:
     return np.ascontiguousarray(domain.unproject(domain.points).T)
 

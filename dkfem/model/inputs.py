@@ -16,12 +16,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from dkfem.arrays import Array, frozen
-from dkfem.errors import DkfemError
 from dkfem.model import values
 from dkfem.model.field_sources import is_file_name
 from dkfem.model.fields import AXES
-from dkfem.text import note_read
+from dkfem.support.arrays import Array, frozen
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import note_read
 
 _FIELD_KEYS = ("potential", "density", "rate", "fields", "regions", "distance")
 _FILE_KEYS = ("raster", "positions", "places", "file")

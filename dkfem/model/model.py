@@ -9,11 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dkfem import display
-from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, blaming, suggest
-from dkfem.limits import MAX_AGENTS
 from dkfem.model import building, names, parameters, summary, values
 from dkfem.model.fields import Field
 from dkfem.model.file import ModelFile
@@ -27,6 +23,10 @@ from dkfem.model.species import Species
 from dkfem.model.starts import Start
 from dkfem.model.time import Time
 from dkfem.model.values import SettingError, naming
+from dkfem.support import display
+from dkfem.support.arrays import Array, Ints, frozen
+from dkfem.support.errors import DkfemError, blaming, suggest
+from dkfem.support.limits import MAX_AGENTS
 
 
 def _as_given(name: str) -> Any:

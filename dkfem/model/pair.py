@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError
 from dkfem.model import values
 from dkfem.model.expressions import Expression, words_in
 from dkfem.model.fields import call_user
 from dkfem.model.scope import Scope
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError
 
 
 @dataclass(frozen=True)

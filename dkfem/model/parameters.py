@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.errors import DkfemError, suggest
 from dkfem.model import values
 from dkfem.model.expressions import Expression
 from dkfem.model.values import SettingError, naming, show
+from dkfem.support.errors import DkfemError, suggest
 
 _RESERVED = ("x", "y", "z", "t", "lon", "lat", "and", "or", "not", "equilibrium", "boundary")
 _PRIORS = {"uniform": "a, b", "loguniform": "a, b", "normal": "mean, sd"}

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
 from dkfem.model.inputs import InputFile
-from dkfem.text import files_read
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import files_read
 
 type _Key = tuple[Callable[..., Any], tuple[Hashable, ...]]
 

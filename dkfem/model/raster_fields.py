@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
 from dkfem.model.expressions import Expression
 from dkfem.model.fields import Nodal
+from dkfem.support.arrays import Array, Ints
 
 
 class RegionMeans(Nodal):

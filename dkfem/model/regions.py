@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, frozen
 from dkfem.domain.geo import is_outline
-from dkfem.errors import DkfemError, blaming
 from dkfem.model import subcells, values
 from dkfem.model.field_sources import as_field
 from dkfem.model.fields import Field, Function, Nodal
 from dkfem.model.scope import Scope
 from dkfem.model.sites import usual_axes
+from dkfem.support.arrays import Array, frozen
+from dkfem.support.errors import DkfemError, blaming
 
 _BUDGET = 1 << 19
 _MOST_PIECES = 256

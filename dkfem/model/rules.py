@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints, frozen
-from dkfem.errors import DkfemError, show_point, suggest
 from dkfem.model import values
 from dkfem.model.field_sources import as_field
 from dkfem.model.scope import Scope
 from dkfem.model.values import SettingError, naming, show
+from dkfem.support.arrays import Array, Ints, frozen
+from dkfem.support.errors import DkfemError, show_point, suggest
 
 NONE = -1
 MAX_REACTANTS = 8

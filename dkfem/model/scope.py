@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
 from dkfem.model import values
 from dkfem.model.expressions import Expression
 from dkfem.model.fields import Field
+from dkfem.support.errors import DkfemError
 
 
 def _nothing(*_: object) -> None:

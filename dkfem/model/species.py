@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
-from dkfem.limits import MAX_AGENTS
 from dkfem.model import sites, values
 from dkfem.model.fields import Field, Function, Gaussian
 from dkfem.model.scope import Scope
 from dkfem.model.starts import Cluster, Density, Positions, Start, Uniform
 from dkfem.model.values import SettingError, naming
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError
+from dkfem.support.limits import MAX_AGENTS
 
 
 @dataclass(frozen=True, eq=False)

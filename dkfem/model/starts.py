@@ -9,13 +9,13 @@ from typing import Self
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, show_point
-from dkfem.jit import kernel
 from dkfem.model import subcells
 from dkfem.model.fields import Field, not_finite
 from dkfem.model.values import LARGEST, non_negative
+from dkfem.support.arrays import Array, Ints, frozen
+from dkfem.support.errors import DkfemError, show_point
+from dkfem.support.jit import compiled
 
 
 class Start(ABC):
@@ -127,7 +127,7 @@ class Cluster(Start):
         return positions, cells
 
 
-@kernel
+@compiled
 def _ranges(rows: Array) -> Array:
     """`np.ptp` of each row, which NumPy is slow at when rows are short."""
     ranges = np.empty(len(rows))

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
+from dkfem.support.arrays import Array, Ints
 
 _CHUNK = 1 << 17
 

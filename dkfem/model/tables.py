@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dkfem.errors import DkfemError
 from dkfem.model.headings import Heading, heading
-from dkfem.text import read_text
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import read_text
 
 _DELIMITERS = ";,\t| "
 _ROWS_BEFORE_HEADER = 50

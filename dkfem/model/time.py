@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints, frozen
-from dkfem.errors import warn
-from dkfem.limits import check_limit
 from dkfem.model import values
+from dkfem.support.arrays import Floats, Ints, frozen
+from dkfem.support.errors import warn
+from dkfem.support.limits import check_limit
 
 _DEFAULT_INTERVALS = 20
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError, suggest
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, suggest
 
 LARGEST = 1e150  # numbers below this can be squared
 

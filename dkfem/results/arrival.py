@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.jit import kernel
 from dkfem.results.moments import merge_moments
 from dkfem.results.recorder import NEVER
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.jit import compiled
 
 _HISTOGRAM_BYTES = 32e6
 _FEWEST_BINS, _MOST_BINS = 8, 256
@@ -20,7 +20,7 @@ def bin_layout(values: int, steps: int) -> tuple[int, int]:
     return -(-(steps + 1) // width), width
 
 
-@kernel
+@compiled
 def _add(steps: Ints, seen: Ints, mean: Floats, squares: Floats, first: Ints, last: Ints) -> None:
     for run in range(steps.shape[0]):
         for i in range(steps.shape[1]):
@@ -34,7 +34,7 @@ def _add(steps: Ints, seen: Ints, mean: Floats, squares: Floats, first: Ints, la
                 last[i] = max(last[i], step)
 
 
-@kernel
+@compiled
 def _tally(steps: Ints, width: int, histogram: Ints) -> None:
     for run in range(steps.shape[0]):
         for i in range(steps.shape[1]):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import Domain
 from dkfem.domain.topology import find_root
-from dkfem.jit import kernel
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.jit import compiled
 
 
-@kernel
+@compiled
 def _count_groups(cells: Ints, chosen: Array) -> Ints:
     """For each row of `chosen`, how many groups its nodes form when joined by mesh edges."""
     groups = np.zeros(chosen.shape[0], np.int64)

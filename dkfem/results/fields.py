@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dkfem.arrays import Floats
 from dkfem.domain import Domain
 from dkfem.results.selection import checked_choice
+from dkfem.support.arrays import Floats
 
 if TYPE_CHECKING:
     from xarray import Dataset

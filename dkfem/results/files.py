@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dkfem.errors import DkfemError
+from dkfem.support.errors import DkfemError
 
 if TYPE_CHECKING:
     import xarray as xr

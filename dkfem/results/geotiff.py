@@ -4,12 +4,12 @@ from numbers import Real
 
 import numpy as np
 
-from dkfem.arrays import Floats
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
-from dkfem.limits import check_limit
 from dkfem.results.fields import Sampler
 from dkfem.results.files import PathLike, replacing
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError
+from dkfem.support.limits import check_limit
 
 _PIXELS_AT_ONCE = 1_000_000
 

@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
 from dkfem.domain import Domain
 from dkfem.model import Model, Time
 from dkfem.model.options import Observe
+from dkfem.support.arrays import Array, Ints
 
 
 def time_of(model: Model) -> Time:

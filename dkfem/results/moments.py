@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.jit import kernel
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.jit import compiled
 
 
-@kernel
+@compiled
 def add_samples(samples: Floats, seen: Ints, mean: Floats, squares: Floats) -> None:
     """Take `samples` (row, run, value) into each row's mean and summed squared deviations."""
     for row in range(samples.shape[0]):

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
 from dkfem.model import sites
 from dkfem.model.regions import region_weights
 from dkfem.model.scope import Scope
 from dkfem.results.arrival import histogram_quantile
 from dkfem.results.selection import checked_share, index_of, indices_of, names
 from dkfem.results.shares import has_share
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError
 
 _MOMENTS = ("reached", "mean", "std", "min", "max")
 

@@ -13,8 +13,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from dkfem.errors import DkfemError, warn
 from dkfem.results.files import PathLike, is_among, replacing
+from dkfem.support.errors import DkfemError, warn
 
 JOB_RECORD = "dkfem-job.json"
 _LOCK, _LEDGER = ".dkfem.lock", ".dkfem-files.json"

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.jit import inline, kernel
 from dkfem.model import Model
 from dkfem.results.layout import Layout
 from dkfem.results.shares import SLACK
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.jit import compiled, inline
 
 NEVER = np.iinfo(np.int32).max
 """The step of an arrival that has not happened."""
@@ -30,7 +30,7 @@ def _sum(values: Array) -> float:
     return (a + b) + (c + d)
 
 
-@kernel
+@compiled
 def _track_agents(counts: Ints, step: int, share: float, arrival: Ints, totals: Ints) -> None:
     """Totals and arrivals of whole agents."""
     runs, types, nodes = counts.shape
@@ -53,7 +53,7 @@ def _track_agents(counts: Ints, step: int, share: float, arrival: Ints, totals: 
             totals[run, s] = total
 
 
-@kernel
+@compiled
 def _track_densities(
     counts: Floats, step: int, share: float, least: Floats, arrival: Ints, totals: Floats
 ) -> None:
@@ -82,7 +82,7 @@ def _share_of_all(counts: Array, share: float, out: Floats) -> None:
             out[i] += share * counts[s, i]
 
 
-@kernel
+@compiled
 def _region_totals(counts: Array, starts: Ints, nodes: Ints, weights: Floats, out: Floats) -> None:
     """The product of a sparse (region, node) matrix with each run's counts."""
     terms = np.empty(weights.size)

@@ -8,14 +8,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dkfem import display
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
 from dkfem.model.sites import TABLE_SUFFIXES
 from dkfem.results import fields, files, summary
 from dkfem.results.files import PathLike
 from dkfem.results.output import REPORT, Output
 from dkfem.results.selection import checked_choice, names, snapshot_index, species_index
+from dkfem.support import display
+from dkfem.support.errors import DkfemError
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dkfem.errors import DkfemError, suggest
+from dkfem.support.errors import DkfemError, suggest
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -1,6 +1,6 @@
 """When a type counts as having a share of the agents."""
 
-from dkfem.arrays import Array
+from dkfem.support.arrays import Array
 
 SLACK = 1 - 1e-15
 """A share is shaved by a few roundings, so that 3 agents of 30 are a share of 0.1."""

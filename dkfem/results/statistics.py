@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dkfem.arrays import Array
 from dkfem.results.arrival import Arrivals, bin_layout
 from dkfem.results.clusters import count_clusters
 from dkfem.results.layout import Layout
 from dkfem.results.moments import add_samples, merge_moments
+from dkfem.support.arrays import Array
 
 _PER_RUN = ("runs", "recorded", "totals", "regions", "places", "clusters")
 

@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from dkfem.errors import DkfemError
 from dkfem.results import observables
 from dkfem.results.files import PathLike, replacing
 from dkfem.results.selection import checked_choice, names
+from dkfem.support.errors import DkfemError
 
 QUANTILES = (0.05, 0.5, 0.95)
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.results.arrival import bin_layout
 from dkfem.results.layout import Layout
 from dkfem.results.moments import standard_deviation
 from dkfem.results.recorder import NEVER
+from dkfem.support.arrays import Array, Floats, Ints
 
 type Variable = tuple[tuple[str, ...], Array, dict[str, Any]]
 """Dimensions, values and attributes, as xarray takes them."""

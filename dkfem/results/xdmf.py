@@ -10,11 +10,11 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError
 from dkfem.results.fields import ARRIVAL_FIELDS, SNAPSHOT_FIELDS, nodal_field
 from dkfem.results.files import PathLike, replacing
 from dkfem.results.selection import names
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -12,10 +12,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError, warn
 from dkfem.results.files import replacing
 from dkfem.runs.task import State, prefixed
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, warn
 
 FORMAT_VERSION = 1
 FOLDER = "checkpoint"

@@ -8,9 +8,6 @@ from dataclasses import dataclass, field
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from dkfem.errors import DkfemError, warn
-from dkfem.limits import out_of_memory
-from dkfem.parallel import GRACE, Interrupted, raise_together, together, wait, warnings_once
 from dkfem.results import Layout, Statistics
 from dkfem.runs.checkpoint import Checkpoints
 from dkfem.runs.progress import Progress
@@ -18,6 +15,10 @@ from dkfem.runs.sharing import deal
 from dkfem.runs.simulator import Simulator, one_thread
 from dkfem.runs.stopping import Alarm, Signals
 from dkfem.runs.task import State, Task, within
+from dkfem.support.ending import GRACE
+from dkfem.support.errors import DkfemError, Interrupted, warn
+from dkfem.support.limits import out_of_memory
+from dkfem.support.parallel import raise_together, together, wait, warnings_once
 
 
 @dataclass

@@ -6,12 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dkfem.errors import DkfemError, some_of, warn
 from dkfem.model.field_sources import is_file_name
 from dkfem.results.files import PathLike, is_among, is_result
 from dkfem.results.output import JOB_RECORD, REPORT, Output, read_json
 from dkfem.runs import checkpoint
 from dkfem.runs.checkpoint import ANEW
+from dkfem.support.errors import DkfemError, some_of, warn
 
 RESULT, SWEEP = "result.nc", "sweep.nc"
 _NEXT = "dkfem-next"

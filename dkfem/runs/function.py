@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.errors import DkfemError, suggest
 from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
 from dkfem.results import Layout, Recorder
@@ -20,6 +19,7 @@ from dkfem.runs.sharing import whole_number
 from dkfem.runs.simulation import timed
 from dkfem.runs.simulator import Simulator, Until, one_thread
 from dkfem.runs.task import Task
+from dkfem.support.errors import DkfemError, suggest
 
 
 class ModelFunction:

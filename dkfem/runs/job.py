@@ -12,11 +12,8 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 
 from mpi4py import MPI
 
-from dkfem import __version__, launcher, methods
-from dkfem.errors import DkfemError
-from dkfem.limits import check_limit
+from dkfem import __version__, methods
 from dkfem.model import Model
-from dkfem.parallel import Interrupted, guard_script, on_root, together, warnings_once
 from dkfem.results import Layout, Statistics, files
 from dkfem.runs.advice import warn_of_advice
 from dkfem.runs.checkpoint import Checkpoints
@@ -25,7 +22,12 @@ from dkfem.runs.folder import Folder
 from dkfem.runs.progress import Progress
 from dkfem.runs.sharing import ranks_per_run, whole_number
 from dkfem.runs.stopping import Signals
-from dkfem.surroundings import petsc_options
+from dkfem.support import launcher
+from dkfem.support.ending import guard_script
+from dkfem.support.errors import DkfemError, Interrupted
+from dkfem.support.limits import check_limit
+from dkfem.support.parallel import on_root, together, warnings_once
+from dkfem.support.surroundings import petsc_options
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -82,7 +84,7 @@ def check_output(model: Model, layout: Layout, runs: int, points: int = 1) -> No
 
 
 @dataclass
-class Options:
+class JobOptions:
     """Those that `simulate` and `sweep` share."""
 
     method: str
@@ -122,7 +124,7 @@ class Job[T]:
     finished: bool
     """Whether the folder has the whole result already."""
 
-    def __init__(self, options: Options, product: Product[T]) -> None:
+    def __init__(self, options: JobOptions, product: Product[T]) -> None:
         self._options, self._product, self._comm = options, product, options.comm
         self._folder: Folder | None = None
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError, suggest
 from dkfem.model import NONE, Model
 from dkfem.results import Layout
 from dkfem.results.selection import checked_share
 from dkfem.results.shares import has_share
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, suggest
 
 _FORMS = {
     "totals": "totals[:TYPE]",

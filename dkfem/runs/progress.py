@@ -3,7 +3,7 @@
 import sys
 import time
 
-from dkfem.display import say
+from dkfem.support.display import say
 
 
 def duration(seconds: float) -> str:

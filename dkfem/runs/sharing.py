@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from numbers import Real
 
-from dkfem.errors import DkfemError
+from dkfem.support.errors import DkfemError
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-from dkfem.errors import DkfemError
 from dkfem.model import Model, Time
-from dkfem.parallel import together, warnings_once
 from dkfem.results import Layout, Result
 from dkfem.results.files import PathLike
 from dkfem.results.origin import origin_of, units_of
@@ -16,8 +14,10 @@ from dkfem.results.report import report_files, write_report
 from dkfem.results.variables import variables_of
 from dkfem.runs.ensemble import Outcome
 from dkfem.runs.folder import RESULT
-from dkfem.runs.job import CHECKPOINT_EVERY, Job, Options, check_output, communicator
+from dkfem.runs.job import CHECKPOINT_EVERY, Job, JobOptions, check_output, communicator
 from dkfem.runs.watching import RunState, shown_to
+from dkfem.support.errors import DkfemError
+from dkfem.support.parallel import together, warnings_once
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -69,7 +69,7 @@ def simulate(
     with warnings_once(comm), together(comm):
         model = timed(model, end=end, step=step, start=start, save_every=save_every)
         how = out, resume, overwrite, checkpoint_every, comm, split, progress
-        options, product = Options(method, runs, seed, *how), _Single(model, report)
+        options, product = JobOptions(method, runs, seed, *how), _Single(model, report)
         check_output(model, product.layouts[0], options.runs)
         if watch is not None and not callable(watch):
             raise DkfemError(f"watch is {watch!r}. Give a function that takes the state of a run.")

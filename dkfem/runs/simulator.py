@@ -13,13 +13,13 @@ from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
 from dkfem import methods
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError
-from dkfem.limits import MAX_AGENTS
 from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
 from dkfem.results import Recorder
 from dkfem.runs.task import Task
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError
+from dkfem.support.limits import MAX_AGENTS
 
 type Until = Callable[[Stepper, Recorder], bool]
 """Sees a run at its start and after each step, and says whether it has gone far enough."""

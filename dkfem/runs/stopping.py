@@ -9,7 +9,9 @@ from types import FrameType
 
 from mpi4py import MPI
 
-from dkfem.parallel import Interrupted, on_signals, wait
+from dkfem.support.ending import on_signals
+from dkfem.support.errors import Interrupted
+from dkfem.support.parallel import wait
 
 
 class Signals:

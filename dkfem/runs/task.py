@@ -6,10 +6,10 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from dkfem.arrays import Array
 from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
 from dkfem.results import Layout, Recorder, Statistics
+from dkfem.support.arrays import Array
 
 type State = dict[str, Array]
 

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from dkfem.arrays import Array, Floats, Ints, frozen
-from dkfem.errors import DkfemError, suggest
 from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
-from dkfem.parallel import together
 from dkfem.results import Recorder
 from dkfem.runs.simulator import Until
+from dkfem.support.arrays import Array, Floats, Ints, frozen
+from dkfem.support.errors import DkfemError, suggest
+from dkfem.support.parallel import together
 
 
 @dataclass(frozen=True, eq=False, repr=False)

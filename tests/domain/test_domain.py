@@ -7,7 +7,7 @@ import pytest
 from shapes import cube
 
 from dkfem import DkfemError, DkfemWarning, Domain
-from dkfem.domain import per_domain
+from dkfem.support.cache import cached_per_owner
 
 SQUARE = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
 HALVES = np.array([[0, 1, 2], [0, 2, 3]])
@@ -118,7 +118,7 @@ def test_a_domain_is_read_only_and_can_be_pickled():
 
 
 def test_set_up_is_remembered_while_the_domain_lives():
-    make = per_domain(lambda domain, key: np.full(1, key))
+    make = cached_per_owner(lambda domain, key: np.full(1, key))
     domain = cube(1, 1)
     first = make(domain, 1)
     assert make(domain, 1) is first and make(cube(1, 1), 1) is not first

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dkfem import Domain
-from dkfem.domain.sightlines import in_sight
+from dkfem.domain.visibility import in_sight
 
 
 def without(domain, drop):

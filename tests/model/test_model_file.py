@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dkfem import DkfemError, DkfemWarning, Model, limits
+from dkfem import DkfemError, DkfemWarning, Model
+from dkfem.support import limits
 
 TEXT = """\
 [domain]

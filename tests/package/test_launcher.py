@@ -5,7 +5,8 @@ import sys
 import pytest
 from support import ROOT, mpirun
 
-from dkfem import DkfemError, launcher
+from dkfem import DkfemError
+from dkfem.support import launcher
 
 
 @pytest.fixture
@@ -49,7 +50,7 @@ def test_no_false_alarm(environment, variables):
 
 
 def test_the_matching_launcher_passes():
-    code = "from dkfem import launcher; launcher.check(); print(launcher.rank())"
+    code = "from dkfem.support import launcher; launcher.check(); print(launcher.rank())"
     done = mpirun(2, sys.executable, "-c", code)
     assert done.returncode == 0, done.stderr
     assert sorted("".join(done.stdout.split())) == ["0", "1"]

@@ -7,10 +7,10 @@ from importlib.util import resolve_name
 import pytest
 from support import ROOT
 
-# Modules directly under dkfem/ are at height 0. Layers of one height do not import each other.
+# The support is below them all. Layers of one height do not import each other.
 HEIGHTS = {"domain": 1, "model": 2, "fem": 3, "methods": 4, "results": 4, "runs": 5, "studies": 6}
 PUBLIC_API = "dkfem"
-# What the command line may use besides the public API and the modules at height 0.
+# What the command line may use besides the public API and the support.
 OPEN_TO_CLI = {"dkfem.methods", "dkfem.results.pictures.figure", "dkfem.results.pictures.mesh"}
 
 
@@ -43,16 +43,14 @@ def layer(module):
     if module.startswith("demos."):
         return "demos"
     part = module.partition(".")[2].partition(".")[0]
-    if not part:
-        return "api"
-    return part if (ROOT / "dkfem" / part).is_dir() else "base"
+    return part or "api"
 
 
 def allowed(importer, imported):
     above, below = layer(importer), layer(imported)
     if above == "demos":
         return below in ("demos", "api")
-    if below in (above, "base") or importer == "dkfem.__main__":
+    if below in (above, "support") or importer == "dkfem.__main__":
         return True
     if above == "cli":
         return imported == PUBLIC_API or imported in OPEN_TO_CLI
@@ -73,9 +71,9 @@ def test_no_import_cycles():
         ("dkfem.domain.x", "def f():\n    from dkfem import model"),
         ("dkfem.methods.x", "from ..results import Result"),
         ("dkfem.model.x", "import dkfem"),
-        ("dkfem.errors", "import dkfem.domain"),
+        ("dkfem.support.errors", "import dkfem.domain"),
         ("demos.x", "from dkfem.fem import anything"),
-        ("demos.x", "from dkfem.errors import suggest"),
+        ("demos.x", "from dkfem.support.errors import suggest"),
     ],
 )
 def test_the_check_catches_a_breach(importer, source):

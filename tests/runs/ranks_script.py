@@ -11,7 +11,7 @@ from jobs import assert_same_data, small_model
 from mpi4py import MPI
 
 from dkfem import DkfemError, simulate, sweep
-from dkfem.parallel import Interrupted
+from dkfem.support.errors import Interrupted
 
 world, alone, folder = MPI.COMM_WORLD, {"comm": MPI.COMM_SELF}, Path(sys.argv[1])
 last = world.rank == world.size - 1

@@ -6,10 +6,11 @@ from support import ROOT, mpirun
 
 LONE_FAILURE = """
 from mpi4py import MPI
-from dkfem import DkfemError, parallel
+from dkfem import DkfemError
+from dkfem.support import ending
 
-parallel.GRACE = 0.3
-parallel.guard_script()
+ending.GRACE = 0.3
+ending.guard_script()
 if MPI.COMM_WORLD.rank in {ranks}:
     raise {kind}("No luck.")
 MPI.COMM_WORLD.Barrier()

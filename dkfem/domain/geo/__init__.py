@@ -6,12 +6,12 @@ The geographic libraries are slow to import, so each is loaded when first needed
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo.files import OUTLINE_SUFFIXES
 from dkfem.domain.geo.options import OUTLINE_OPTIONS, parse_options
 from dkfem.domain.geo.projection import project, unproject
 from dkfem.domain.geo.rasters import RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
-from dkfem.errors import blaming
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import blaming
 
 __all__ = [
     "OUTLINE_OPTIONS",

@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from dkfem.arrays import Array, Floats
+from dkfem.support.arrays import Array, Floats
 
 TURNS = (-720, -360, 0, 360, 720)
 _JUMP = 240  # degrees of longitude: an edge this long is sooner a jump than a side of a wide shape

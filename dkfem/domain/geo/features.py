@@ -27,9 +27,9 @@ from dkfem.domain.geo.files import (
 from dkfem.domain.geo.geojson import parse_json, tree_features
 from dkfem.domain.geo.kml import kml_features
 from dkfem.domain.geo.layers import DIMENSIONS, Features, choose_layer
-from dkfem.errors import DkfemError
-from dkfem.limits import check_limit
-from dkfem.text import read_text, stamp
+from dkfem.support.errors import DkfemError
+from dkfem.support.limits import check_limit
+from dkfem.support.text import read_text, stamp
 
 __all__ = ["Features", "read_features"]
 

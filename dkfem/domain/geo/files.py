@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dkfem.errors import DkfemError
-from dkfem.text import stamp
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import stamp
 
 JSON_SUFFIXES = (".geojson", ".json", ".topojson", ".geojsonl", ".geojsons")
 OUTLINE_SUFFIXES = (*JSON_SUFFIXES, ".shp", ".zip", ".gpkg", ".kml", ".kmz")

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo.projection import (
     LONLAT,
     TURNED,
@@ -17,7 +16,8 @@ from dkfem.domain.geo.projection import (
     transform,
     unproject,
 )
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError
 
 
 def centre(lonlat: Floats) -> tuple[float, float, float]:

@@ -13,11 +13,11 @@ import numpy as np
 import shapely
 from shapely.geometry import shape
 
-from dkfem.arrays import Floats
 from dkfem.domain.geo.files import EXPORT
 from dkfem.domain.geo.layers import Features, choose_layer, features_of
 from dkfem.domain.geo.projection import LONLAT, could_be_degrees
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError
 
 _BETWEEN = re.compile(r"[\s\x1e]*")
 

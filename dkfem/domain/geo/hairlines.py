@@ -3,10 +3,10 @@
 import numpy as np
 import shapely
 
-from dkfem.arrays import Array, Floats
 from dkfem.domain.geo.layers import polygons_in
 from dkfem.domain.geo.reshape import Land, as_land
 from dkfem.domain.geo.rings import Rings
+from dkfem.support.arrays import Array, Floats
 
 _SLENDER = 500  # the least length of a hairline, in widths. Straits and inlets are far stouter
 

@@ -13,11 +13,11 @@ from xml.parsers import expat
 import numpy as np
 import shapely
 
-from dkfem.arrays import Floats
 from dkfem.domain.geo.files import EXPORT
 from dkfem.domain.geo.layers import Features, check_layer, features_of, holds
 from dkfem.domain.geo.projection import LONLAT
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError
 
 
 def _parse(text: str | bytes) -> Element:

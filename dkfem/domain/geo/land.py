@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import shapely
 
-from dkfem.arrays import Array, Floats
 from dkfem.domain.geo.dateline import copies
 from dkfem.domain.geo.flatten import centre, map_for
 from dkfem.domain.geo.layers import polygons_in
 from dkfem.domain.geo.projection import LONLAT, note_datum, transform
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Array, Floats
+from dkfem.support.errors import DkfemError
 
 _STRAIGHT = 0.1  # degrees: an edge this short is as good as straight after projecting
 

@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from dkfem.arrays import Floats, Ints
+from dkfem.support.arrays import Floats, Ints
 
 _LEAST_NODES = 2000
 _ROW = np.sqrt(3) / 2

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError, suggest
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, suggest
 
 DIMENSIONS = {"Point": 0, "LineString": 1, "Polygon": 2}
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Floats
-from dkfem.errors import DkfemError, suggest
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError, suggest
 
 OUTLINE_OPTIONS = ("crs", "layer", "clip", "bridges", "islands", "smooth", "coast_size", "refine")
 

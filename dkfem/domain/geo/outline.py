@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import shapely
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo import reshape
 from dkfem.domain.geo.flatten import note_distortion
 from dkfem.domain.geo.hairlines import hairline_width, without_hairlines
@@ -19,8 +18,9 @@ from dkfem.domain.geo.reshape import Land
 from dkfem.domain.geo.rings import cross
 from dkfem.domain.geo.shapes import Shapes, read_shapes
 from dkfem.domain.geo.triangulate import Sizes, triangulate
-from dkfem.errors import DkfemError
-from dkfem.limits import check_limit
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError
+from dkfem.support.limits import check_limit
 
 type Place = Callable[[Floats], Floats]
 

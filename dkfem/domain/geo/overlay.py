@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import shapely
 
-from dkfem.arrays import Array
 from dkfem.domain.domain import Domain
 from dkfem.domain.geo.dateline import TURNS, copies
 from dkfem.domain.geo.hairlines import hairline_width, without_hairlines
@@ -16,7 +15,8 @@ from dkfem.domain.geo.layers import single_parts
 from dkfem.domain.geo.projection import TURNED, is_none, metres_in_unit, note_datum, transform
 from dkfem.domain.geo.reshape import as_land
 from dkfem.domain.geo.shapes import IGNORED_Z, Shapes, read_shapes
-from dkfem.errors import DkfemError, warn
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, warn
 
 
 def _shapes(

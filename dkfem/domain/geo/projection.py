@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Floats
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError
 
 LONLAT = "EPSG:4326"
 TURNED = "The longitudes pass ±180, but lon in an expression runs from -180 to 180."

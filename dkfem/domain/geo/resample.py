@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from dkfem.arrays import Array, Floats
 from dkfem.domain.geo.rings import Rings, cross, norm
+from dkfem.support.arrays import Array, Floats
 
 type Size = Callable[[Floats], Floats]
 

@@ -3,10 +3,10 @@
 import numpy as np
 import shapely
 
-from dkfem.arrays import Floats
 from dkfem.domain.geo.layers import polygons_in
 from dkfem.domain.geo.rings import Rings
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError
 
 type Land = shapely.MultiPolygon
 

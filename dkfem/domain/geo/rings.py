@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import shapely
 
-from dkfem.arrays import Array, Floats, Ints
+from dkfem.support.arrays import Array, Floats, Ints
 
 
 def cross(a: Floats, b: Floats) -> Floats:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from dkfem.arrays import Array
 from dkfem.domain.geo.dateline import unwrapped
 from dkfem.domain.geo.features import read_features
 from dkfem.domain.geo.files import EXPORT
@@ -24,7 +23,8 @@ from dkfem.domain.geo.projection import (
     read_crs,
     transform,
 )
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError
 
 IGNORED_Z = "Ignored the outline's z values."
 

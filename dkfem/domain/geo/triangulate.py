@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import shapely
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo.lattice import lattice
 from dkfem.domain.geo.options import Patch
 from dkfem.domain.geo.rings import Rings, norm
 from dkfem.domain.gmsh_session import gmsh_session
-from dkfem.errors import DkfemError
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError
 
 _GROWTH = 0.25  # of the mesh size with distance from a finer region
 _MARGIN = 2  # cells that are left to gmsh along the coast

@@ -7,14 +7,15 @@ each node stays bounded as the mesh is refined.
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.domain import Domain, per_domain
+from dkfem.domain import Domain
 from dkfem.fem.kernels.grid import GridKernel, grid_points, stencil_offsets
 from dkfem.fem.kernels.matrix import MatrixKernel
 from dkfem.fem.kernels.quadrature import ball_integrals, ball_measure
 from dkfem.fem.partition import Partition
-from dkfem.limits import check_limit
 from dkfem.model import PairForce
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.limits import check_limit
 
 # By dimension. Ranges are in units of the mesh size.
 _BALL_ON_GRID_FROM = {1: 12.0, 2: 4.0, 3: 3.0}
@@ -52,13 +53,13 @@ def _beyond_domain(domain: Domain, reach: float) -> float:
     return min(reach, 2.5 * float(np.linalg.norm(np.ptp(domain.points, axis=0))))
 
 
-@per_domain
+@cached_per_owner
 def ball_matrix(domain: Domain, radius: float) -> MatrixKernel:
     """kᵢⱼ = ∬ φᵢ(x) φⱼ(y) 1(|x − y| ≤ radius) / (mᵢ mⱼ), stored entry by entry."""
     return MatrixKernel(ball_integrals(domain, _beyond_domain(domain, radius)))
 
 
-@per_domain
+@cached_per_owner
 def ball_kernel(domain: Domain, radius: float) -> Kernel:
     """The chance that an agent at node i is within `radius` of one at node j."""
     d = domain.dimension
@@ -88,7 +89,7 @@ def pair_energy(domain: Domain, pair: PairForce, r: Floats) -> Floats:
     return np.where(np.isfinite(u), u, pair.energy(0.5 * min(domain.size, pair.cutoff)))
 
 
-@per_domain
+@cached_per_owner
 def pair_kernel(domain: Domain, pair: PairForce) -> Kernel | _Corrected:
     """The energy u(|xᵢ − xⱼ|) of two agents at nodes i and j."""
     d, h, cutoff = domain.dimension, domain.size, pair.cutoff

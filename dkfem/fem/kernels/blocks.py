@@ -13,9 +13,9 @@ import scipy.sparse
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from dkfem.arrays import Floats, Ints
 from dkfem.fem.occupied import occupied
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.jit import compiled, inline
 
 _WIDTH = 16
 
@@ -72,7 +72,7 @@ def _vector_update(
 _add_block: Any = intrinsic(_vector_update)
 
 
-@kernel
+@compiled
 def block_sums(matrix: Blocks, counts: Ints, wanted: Ints, lo: int, hi: int, out: Floats) -> None:
     """Σⱼ kᵢⱼ nⱼ for each run, at the nodes from lo to hi where `wanted` is not zero."""
     pointers, blocks, values, units = matrix

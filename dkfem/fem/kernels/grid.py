@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain import Domain
 from dkfem.fem.kernels.quadrature import even_points, simplex_points
 from dkfem.fem.partition import Partition
-from dkfem.jit import kernel
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.jit import compiled
 
 _CHUNK = 200_000
 
@@ -65,7 +65,7 @@ def _deposit(
     return (scipy.sparse.diags_array(1 / domain.node_measure) @ deposit).tocsr()
 
 
-@kernel
+@compiled
 def _convolve(grid: Floats, offsets: Ints, weights: Floats, reach: int, out: Floats) -> None:
     """Apply a stencil along the flattened grid, skipping the stretches that hold nobody."""
     out[:] = 0.0
@@ -81,7 +81,7 @@ def _convolve(grid: Floats, offsets: Ints, weights: Floats, reach: int, out: Flo
                 target[k] += weight * source[k]
 
 
-@kernel
+@compiled
 def _entries(
     pointers: Ints, at: Ints, shares: Floats, stencil: Floats, i: Ints, j: Ints, out: Floats
 ) -> None:

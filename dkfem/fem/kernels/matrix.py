@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.fem.kernels.blocks import Blocks, block_sums
 from dkfem.fem.partition import Partition
+from dkfem.support.arrays import Array, Floats, Ints
 
 
 class MatrixKernel:

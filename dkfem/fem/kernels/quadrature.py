@@ -10,11 +10,11 @@ import math
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
 from dkfem.domain.locate import Locator, find_cell
-from dkfem.jit import kernel
-from dkfem.limits import check_limit
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.jit import compiled
+from dkfem.support.limits import check_limit
 
 _SAMPLES = {1: 2048, 2: 512, 3: 1024}
 _MOST_SAMPLES = 1e8  # over the mesh; beyond this, rows get down to a quarter as many
@@ -83,7 +83,7 @@ def _samples(domain: Domain, radius: float, count: int) -> tuple[Samples, float]
     return (u[:, 0].copy(), weights, np.ascontiguousarray(offsets)), measure / (2 * count)
 
 
-@kernel
+@compiled
 def _sample_rows(
     locator: Locator,
     cell_measure: Floats,

@@ -11,14 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.domain import Domain, per_domain
+from dkfem.domain import Domain
 from dkfem.domain.topology import label_components
-from dkfem.errors import show_point, warn
 from dkfem.fem.forms import mass_and_stiffness
 from dkfem.fem.weights.fit import WeightFit
 from dkfem.fem.weights.flips import delaunay
 from dkfem.fem.weights.moments import diffusion_error
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.errors import show_point, warn
 
 TOLERANCE = {1: 0.02, 2: 0.02, 3: 0.05}  # of the diffusivity, by dimension
 _HARMLESS = 0.005  # an error at one node that is not worth a fit
@@ -113,7 +114,7 @@ def _warn(domain: Domain, error: float, errors: Floats) -> None:
     )
 
 
-@per_domain
+@cached_per_owner
 def hop_weights(domain: Domain) -> HopWeights:
     """Weights that give the right diffusion, with a warning where the mesh allows none."""
     nodes = len(domain.points)

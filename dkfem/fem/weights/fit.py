@@ -7,9 +7,8 @@ rounds, each node tries the most useful edge to a neighbour's neighbour, if it s
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
-from dkfem.domain.sightlines import in_sight
+from dkfem.domain.visibility import in_sight
 from dkfem.fem.weights.moments import (
     DRIFT,
     SPREAD,
@@ -21,7 +20,8 @@ from dkfem.fem.weights.moments import (
     padded,
     step,
 )
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.jit import compiled, inline
 
 _SPREAD_STRESS = 0.3  # on a node's spread, against 1 on its drift
 _OVER_RELAXATION = 1.3
@@ -50,7 +50,7 @@ def _slope_and_curvature(
     return slope, curvature
 
 
-@kernel
+@compiled
 def _descend(points: Floats, edges: Ints, weights: Floats, misfit: Floats, stress: Floats) -> None:
     for _ in range(_SWEEPS):
         for edge in range(len(edges)):
@@ -63,7 +63,7 @@ def _descend(points: Floats, edges: Ints, weights: Floats, misfit: Floats, stres
                 add_edge(misfit, i, j, delta, change)
 
 
-@kernel
+@compiled
 def _propose(
     points: Floats,
     links: tuple[Ints, Ints],

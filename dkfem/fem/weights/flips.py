@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.jit import compiled, inline
 
 
 @inline
@@ -20,7 +20,7 @@ def _side_towards(neighbours: Ints, cell: int, other: int) -> int:
     return 0 if neighbours[cell, 0] == other else 1 if neighbours[cell, 1] == other else 2
 
 
-@kernel
+@compiled
 def _flip_once(points: Floats, cells: Ints, neighbours: Ints) -> int:
     """Flip each inner edge whose opposite angles add up to more than π. Returns how many."""
     flips = 0

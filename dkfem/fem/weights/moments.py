@@ -8,8 +8,8 @@ spread that averages to 2mᵢ times the identity.
 import numpy as np
 from scipy import sparse
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.jit import compiled, inline
 
 DRIFT, SPREAD = slice(0, 3), slice(3, 9)
 _TENSOR = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
@@ -46,7 +46,7 @@ def add_edge(moments: Floats, i: int, j: int, delta: Step, weight: float) -> Non
         moments[node, 8] += weight * z * x
 
 
-@kernel
+@compiled
 def _add_edges(points: Floats, edges: Ints, weights: Floats, moments: Floats) -> None:
     for edge in range(len(edges)):
         i, j = edges[edge, 0], edges[edge, 1]

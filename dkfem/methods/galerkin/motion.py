@@ -6,7 +6,6 @@ from dolfinx import fem
 from scipy import sparse
 from ufl.core.expr import Expr
 
-from dkfem.arrays import Floats
 from dkfem.fem import forms
 from dkfem.fem.assembly import BatchForm, Space
 from dkfem.fem.compiler import compile_form
@@ -14,6 +13,7 @@ from dkfem.fem.kernels import pair_kernel
 from dkfem.fem.solver import Solver
 from dkfem.methods.galerkin.noise import Noise
 from dkfem.model import Model
+from dkfem.support.arrays import Floats
 
 
 class ExplicitMotion:

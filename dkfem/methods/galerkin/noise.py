@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
 from dkfem.fem import modes
 from dkfem.fem.assembly import Space
-from dkfem.jit import kernel
 from dkfem.model import Model
-from dkfem.random import fill_normals, stream
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError
+from dkfem.support.jit import compiled
+from dkfem.support.random import fill_normals, stream
 
 
 class Noise:
@@ -76,13 +76,13 @@ def _shared_eigenfunctions(domain: Domain, count: int | None, space: Space) -> F
     return shared
 
 
-@kernel
+@compiled
 def _fill(seed: int, runs: Ints, step: int, rank: int, normals: Floats) -> None:
     for k in range(len(runs)):
         fill_normals(stream(seed, runs[k], step, rank), normals[k])
 
 
-@kernel
+@compiled
 def _superpose(amplitudes: Floats, basis: Floats) -> Floats:
     """amplitudes @ basis. Unlike BLAS, it rounds a row in the same way in any batch."""
     out = np.zeros((len(amplitudes), basis.shape[1]), np.float32)

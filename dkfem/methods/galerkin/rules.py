@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dkfem.arrays import Floats
 from dkfem.fem import forms
 from dkfem.fem.assembly import BatchForm, Space
 from dkfem.fem.kernels import ball_kernel
 from dkfem.methods.galerkin.noise import Noise
 from dkfem.model import NONE, Model, Reaction
+from dkfem.support.arrays import Floats
 
 
 class Interaction:

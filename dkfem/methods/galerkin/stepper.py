@@ -9,8 +9,6 @@ from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx li
 import numpy as np
 import ufl
 
-from dkfem.arrays import Array, Floats
-from dkfem.errors import DkfemError
 from dkfem.fem import forms
 from dkfem.fem.assembly import Space
 from dkfem.fem.compiler import compile_form
@@ -20,6 +18,8 @@ from dkfem.methods.galerkin.noise import Noise
 from dkfem.methods.galerkin.rules import Interaction
 from dkfem.methods.galerkin.validity import warn_if_unsuited
 from dkfem.model import Model
+from dkfem.support.arrays import Array, Floats
+from dkfem.support.errors import DkfemError
 
 _NODES_IN_A_BATCH = 16384
 

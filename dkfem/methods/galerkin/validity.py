@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dkfem.arrays import Floats
-from dkfem.errors import warn
 from dkfem.fem.kernels import ball_kernel
 from dkfem.model import NONE, Model, Reaction, Time
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import warn
 
 _FEW_AT_A_NODE = 5
 _FEW_FOUNDERS = 20

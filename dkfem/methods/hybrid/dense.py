@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints, signed
-from dkfem.domain import per_domain
 from dkfem.fem.hopping import Graph, Hopping, graph_of
 from dkfem.fem.partition import Halo, Partition
-from dkfem.jit import inline, kernel
-from dkfem.random import fill_normals
+from dkfem.support.arrays import Floats, Ints, signed
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.jit import compiled, inline
+from dkfem.support.random import fill_normals
 
 # A node is dense when it and its neighbours each hold this many agents, so that normal noise
 # does not make a count negative,
@@ -36,7 +36,7 @@ class _Edges(NamedTuple):
     backwards: Floats
 
 
-@kernel
+@compiled
 def _totals(counts: Ints, rows: Ints, lo: int, hi: int) -> Floats:
     totals = np.empty(len(rows))
     for row in range(len(rows)):
@@ -52,7 +52,7 @@ def _is_thin(agents: int, hops: float) -> bool:
     return (agents < _LEAST_AGENTS) | (agents * hops < _LEAST_HOPS)
 
 
-@kernel
+@compiled
 def _classify(
     counts: Ints,
     rows: Ints,
@@ -94,7 +94,7 @@ def _classify(
     return load
 
 
-@kernel
+@compiled
 def _fluxes(
     counts: Ints,
     rows: Ints,
@@ -128,7 +128,7 @@ def _fluxes(
                 b[heads[e]] += flux[e]
 
 
-@kernel
+@compiled
 def _stiff_noise(
     rows: Ints,
     dense: Floats,
@@ -151,7 +151,7 @@ def _stiff_noise(
                 b[graph.neighbours[entry]] += hops[entry] * eta
 
 
-@per_domain
+@cached_per_owner
 def _own_edges(partition: Partition) -> tuple[Ints, Ints, Ints]:
     """The entries in the graph, the tails and the heads of the edges whose flux this rank draws."""
     graph = graph_of(partition)

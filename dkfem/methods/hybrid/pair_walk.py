@@ -10,14 +10,14 @@ import math
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints, signed
 from dkfem.domain import Domain
 from dkfem.fem.hopping import Graph, Hopping, expected_hops, implicitness
 from dkfem.fem.kernels import pair_energy
 from dkfem.fem.partition import Partition
-from dkfem.jit import inline, kernel
 from dkfem.model import PairForce
-from dkfem.random import uniform
+from dkfem.support.arrays import Floats, Ints, signed
+from dkfem.support.jit import compiled, inline
+from dkfem.support.random import uniform
 
 _FEW = 48
 _TABLE = 8192
@@ -33,7 +33,7 @@ def _energy(points: Floats, table: Floats, i: int, j: int) -> float:
     return table[int(r)] + (r - int(r)) * (table[int(r) + 1] - table[int(r)])
 
 
-@kernel
+@compiled
 def _walk(
     counts: Ints,
     rows: Ints,

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.kernels.matrix import MatrixKernel
 from dkfem.fem.partition import Partition
-from dkfem.jit import kernel
 from dkfem.methods.rates import Rates
-from dkfem.random import binomial, uniform
+from dkfem.support.arrays import Floats, Ints, signed
+from dkfem.support.jit import compiled
+from dkfem.support.random import binomial, uniform
 
 RUN, RULE, NODE, COUNT, PARTNER = range(5)
 """The columns of an event. Only a claim has the last one."""
@@ -21,7 +21,7 @@ RUN, RULE, NODE, COUNT, PARTNER = range(5)
 _ONE_BY_ONE = 64
 
 
-@kernel
+@compiled
 def _claim(
     counts: Ints,
     events: Ints,
@@ -62,7 +62,7 @@ def _claim(
     return filled
 
 
-@kernel
+@compiled
 def _grant(
     counts: Ints, events: Ints, claims: Ints, actors: Ints, partners: Ints, states: Ints
 ) -> None:

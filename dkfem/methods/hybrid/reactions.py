@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.occupied import occupied
 from dkfem.fem.partition import Partition
-from dkfem.jit import inline, kernel
 from dkfem.methods.hybrid.partners import COUNT, NODE, RULE, RUN, Partners
 from dkfem.methods.rates import Rates
 from dkfem.model import Model
-from dkfem.random import (
+from dkfem.support.arrays import Floats, Ints, signed
+from dkfem.support.jit import compiled, inline
+from dkfem.support.random import (
     NORMAL_VARIANCE,
     State,
     binomial,
@@ -61,7 +61,7 @@ def _draw(s: State, agents: Floats, x: Floats, noise: Floats, fired: Floats) -> 
     return s
 
 
-@kernel
+@compiled
 def _fire(
     counts: Ints,
     rates: Floats,
@@ -111,7 +111,7 @@ def _fire(
     return signed(filled)
 
 
-@kernel
+@compiled
 def _change(counts: Ints, events: Ints, changes: Ints) -> None:
     for e in range(len(events)):
         run, rule = np.uint64(events[e, RUN]), np.uint64(events[e, RULE])
@@ -120,7 +120,7 @@ def _change(counts: Ints, events: Ints, changes: Ints) -> None:
             counts[run, species, node] += changes[rule, species] * count
 
 
-@kernel
+@compiled
 def _add_source(counts: Ints, mean: Floats, change: Ints, lo: int, hi: int, states: Ints) -> None:
     for run in range(len(counts)):
         for i in range(lo, hi):

@@ -7,16 +7,16 @@ would be negative is left at zero, and the following nodes make up for it.
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
 from dkfem.fem.partition import Partition
-from dkfem.jit import kernel
-from dkfem.random import uniform
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.jit import compiled
+from dkfem.support.random import uniform
 
 _NET, _GROSS, _AGENTS, _OFFSET = range(4)
 
 
-@kernel
+@compiled
 def _sum_up(
     counts: Ints, rows: Ints, dense: Floats, change: Floats, bounds: Ints, states: Ints
 ) -> Floats:
@@ -40,7 +40,7 @@ def _sum_up(
     return sums
 
 
-@kernel
+@compiled
 def _round(counts: Ints, rows: Ints, change: Floats, bounds: Ints, sums: Floats, rank: int) -> None:
     ranks = len(sums)
     for row in range(len(rows)):

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from dkfem.arrays import Floats, Ints, signed
 from dkfem.fem.hopping import Hopping
 from dkfem.fem.occupied import occupied
 from dkfem.fem.partition import Partition
-from dkfem.jit import inline, kernel
 from dkfem.methods.hybrid.pair_walk import PairWalk
-from dkfem.random import State, binomial, bits
+from dkfem.support.arrays import Floats, Ints, signed
+from dkfem.support.jit import compiled, inline
+from dkfem.support.random import State, binomial, bits
 
 _ONE_BY_ONE = 48  # agents up to which deciding each is quicker than a binomial
 _CROWD = 100  # and the same for choosing their directions
@@ -41,7 +41,7 @@ def _threshold(probability: float) -> int:
     return min(int(probability * 2.0**32 + 0.5), 2**32 - 1)
 
 
-@kernel
+@compiled
 def _fill_tables(pointers: Ints, neighbours: Ints, tables: _Tables) -> None:
     nodes, slots, hops, total, theta = tables
     height = np.empty(len(nodes))
@@ -70,7 +70,7 @@ def _fill_tables(pointers: Ints, neighbours: Ints, tables: _Tables) -> None:
                 short = tall
 
 
-@kernel
+@compiled
 def _walk(s: State, nodes: Ints, slots: Ints, walkers: Ints, count: int, n: Ints) -> State:
     """Let the walkers hop, in waves and without branches, until all have settled in `n`."""
     while count:
@@ -89,7 +89,7 @@ def _walk(s: State, nodes: Ints, slots: Ints, walkers: Ints, count: int, n: Ints
     return s
 
 
-@kernel
+@compiled
 def _walk_crowds(
     s: State, tables: _Tables, waiting: Ints, queue: Ints, queued: int, walkers: Ints, n: Ints
 ) -> State:
@@ -120,7 +120,7 @@ def _walk_crowds(
     return _walk(s, nodes, slots, walkers, count, n)
 
 
-@kernel
+@compiled
 def _move(
     counts: Ints, rows: Ints, tables: _Tables, lo: int, hi: int, states: Ints, work: Ints
 ) -> None:
@@ -211,7 +211,7 @@ class SparseStep:
             np.add.at(counts, tuple(arrived.T[:3]), arrived[:, 3])
 
 
-@kernel
+@compiled
 def _strays(counts: Ints, lo: int, hi: int) -> Ints:
     """(run, species, node, agents) for the agents outside the nodes from lo to hi."""
     found = []

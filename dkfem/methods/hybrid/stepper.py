@@ -6,9 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from mpi4py import MPI
 
-from dkfem.arrays import Array, Ints
 from dkfem.fem.partition import Partition
-from dkfem.jit import kernel
 from dkfem.methods.hybrid.dense import DenseStep
 from dkfem.methods.hybrid.pair_walk import PairWalk
 from dkfem.methods.hybrid.reactions import Reactions
@@ -16,14 +14,16 @@ from dkfem.methods.hybrid.rounding import Rounding
 from dkfem.methods.hybrid.sparse import SparseStep
 from dkfem.methods.transport import Movers, Transport
 from dkfem.model import Model
-from dkfem.random import generator, stream
+from dkfem.support.arrays import Array, Ints
+from dkfem.support.jit import compiled
+from dkfem.support.random import generator, stream
 
 # The solve is for the increment, so this is an error relative to one step's change and noise.
 _TOLERANCE = 1e-3
 _BATCH_ENTRIES = 40_000  # counts in a batch that still stays in the cache
 
 
-@kernel
+@compiled
 def _start_streams(seed: int, runs: Ints, step: int, rank: int, states: Ints) -> None:
     for k in range(len(runs)):
         states[k] = stream(seed, runs[k], step, rank)

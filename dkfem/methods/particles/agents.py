@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.errors import DkfemError
-from dkfem.jit import inline
-from dkfem.limits import memory_bytes
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.errors import DkfemError
+from dkfem.support.jit import inline
+from dkfem.support.limits import memory_bytes
 
 type Agent = Any
 type Point = tuple[float, float, float]
@@ -57,7 +57,7 @@ class Crowd(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Work space for one run at a time. Nothing in it outlives a kernel's call."""
+    """Work space for one run at a time. Nothing in it outlives a compiled call."""
 
     spare: Array
     chosen: Ints

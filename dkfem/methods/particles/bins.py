@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints, signed
-from dkfem.jit import inline, kernel
 from dkfem.methods.particles.agents import Agent, Crowd, Point, Scratch
+from dkfem.support.arrays import Array, Ints, signed
+from dkfem.support.jit import compiled, inline
 
 # Strides that spread rows and layers evenly over the table (the inverse plastic number and its
 # square). From this table size on, they keep the nine rows around any cube apart.
@@ -20,7 +20,7 @@ _AGENTS_PER_TILE = 16
 SORTED_FROM = 20_000  # fewer agents fit in the cache in any order
 
 
-class Grid(NamedTuple):
+class Cubes(NamedTuple):
     """The numbering of cubes. `rows` is how many rows of three cubes surround an agent."""
 
     scale: float
@@ -30,8 +30,8 @@ class Grid(NamedTuple):
     rows: int
 
 
-@kernel
-def lay_grid(extent: Point, d: int, radius: float, agents: int) -> Grid:
+@compiled
+def lay_grid(extent: Point, d: int, radius: float, agents: int) -> Cubes:
     """Cubes for `radius`, in a table of at most 128 or four times `agents` entries."""
     scale = 1.0 / max(radius * (1 + 1e-6), max(extent) * 1e-9)
     nx = np.floor(extent[0] * scale) + 3
@@ -44,19 +44,19 @@ def lay_grid(extent: Point, d: int, radius: float, agents: int) -> Grid:
         row, layer = int(nx), int(nx * ny)
     else:
         row, layer = int(_ROW * size), int(_LAYER * size)
-    return Grid(scale, row if d > 1 else 0, layer if d > 2 else 0, size - 1, 3 ** (d - 1))
+    return Cubes(scale, row if d > 1 else 0, layer if d > 2 else 0, size - 1, 3 ** (d - 1))
 
 
 @inline
-def cube(grid: Grid, agent: Agent) -> int:
+def cube(grid: Cubes, agent: Agent) -> int:
     """The table entry of the cube that an agent is in."""
     x, y, z = int(agent.x * grid.scale), int(agent.y * grid.scale), int(agent.z * grid.scale)
     return (x + y * grid.row + z * grid.layer) & grid.mask
 
 
-@kernel
+@compiled
 def fill_bins(
-    grid: Grid, agents: Array, chosen: Ints, keys: Ints, starts: Ints, members: Ints
+    grid: Cubes, agents: Array, chosen: Ints, keys: Ints, starts: Ints, members: Ints
 ) -> None:
     """Sort `chosen` into `members`, where table entry k begins at `starts[k]`.
 
@@ -79,21 +79,21 @@ def fill_bins(
 
 
 @inline
-def row_start(grid: Grid, key: int, j: int) -> np.uint64:
+def row_start(grid: Cubes, key: int, j: int) -> np.uint64:
     """The first of the three table entries in the j-th row around the cube `key`."""
     y, z = signed(np.uint32(j) % np.uint32(3)), signed(np.uint32(j) // np.uint32(3))
     return np.uint64((key - 1 + (y - 1) * grid.row + (z - 1) * grid.layer) & grid.mask)
 
 
 @inline
-def span(grid: Grid, starts: Ints, table: int, key: int, j: int) -> tuple[int, int]:
+def span(grid: Cubes, starts: Ints, table: int, key: int, j: int) -> tuple[int, int]:
     """The slots in `members` of the j-th row around `key`, to be taken modulo their number."""
     first = row_start(grid, key, j)
     return signed(starts[table, first]), signed(starts[table, first + np.uint64(3)])
 
 
-@kernel
-def sort_into_spare(grid: Grid, agents: Array, scratch: Scratch) -> None:
+@compiled
+def sort_into_spare(grid: Cubes, agents: Array, scratch: Scratch) -> None:
     """Copy all agents to `scratch.spare` in the order of their cubes, as the first table."""
     chosen, members, spare = scratch.chosen[: len(agents)], scratch.members[0], scratch.spare
     for i in range(len(agents)):

@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints, signed
-from dkfem.jit import inline, kernel
 from dkfem.methods.particles.agents import Scratch, distance_squared, position
-from dkfem.methods.particles.bins import Grid, cube, fill_bins, lay_grid, span
+from dkfem.methods.particles.bins import Cubes, cube, fill_bins, lay_grid, span
 from dkfem.methods.particles.terrain import Terrain, barycentric
 from dkfem.model import Reaction
-from dkfem.random import State, uniform
+from dkfem.support.arrays import Array, Floats, Ints, signed
+from dkfem.support.jit import compiled, inline
+from dkfem.support.random import State, uniform
 
 IDLE = -1
 _COUNTED_PER_TRY = 8  # neighbours that can be counted for the price of one candidate
@@ -51,7 +51,7 @@ class RuleTable(NamedTuple):
 
 
 def tabulate_rules(reactions: Sequence[Reaction], dt: float) -> RuleTable:
-    """The arrays that the kernels read."""
+    """The arrays that the compiled code reads."""
     table = np.zeros(len(reactions), RULE)
     triggers = np.zeros((len(table), max([1, *(len(r.triggers) for r in reactions)])), np.int64)
     born = np.zeros((len(table), max([1, *(len(r.born) for r in reactions)])), np.int64)
@@ -80,7 +80,7 @@ def _exponential(s: State) -> tuple[State, float]:
     return s, -math.log(u)
 
 
-@kernel
+@compiled
 def _select(agents: Array, kind: int, chosen: Ints) -> int:
     """List the agents of one type, and give their number."""
     count = 0
@@ -91,7 +91,7 @@ def _select(agents: Array, kind: int, chosen: Ints) -> int:
 
 
 @inline
-def _candidates(grid: Grid, starts: Ints, table: int, key: int) -> int:
+def _candidates(grid: Cubes, starts: Ints, table: int, key: int) -> int:
     """How many agents of a table are in the cubes around `key`."""
     count = 0
     for j in range(grid.rows):
@@ -101,13 +101,15 @@ def _candidates(grid: Grid, starts: Ints, table: int, key: int) -> int:
 
 
 @inline
-def _member(grid: Grid, starts: Ints, members: Ints, table: int, slot: int) -> int:
+def _member(grid: Cubes, starts: Ints, members: Ints, table: int, slot: int) -> int:
     total = signed(starts[table, grid.mask + 1])
     return signed(members[table, np.uint64(slot - total * (slot >= total))])
 
 
 @inline
-def _draw_candidate(grid: Grid, starts: Ints, members: Ints, table: int, key: int, u: float) -> int:
+def _draw_candidate(
+    grid: Cubes, starts: Ints, members: Ints, table: int, key: int, u: float
+) -> int:
     """The candidate around `key` that a uniform number picks."""
     rank, slot = int(u * _candidates(grid, starts, table, key)), 0
     for j in range(grid.rows):
@@ -117,9 +119,9 @@ def _draw_candidate(grid: Grid, starts: Ints, members: Ints, table: int, key: in
     return _member(grid, starts, members, table, slot)
 
 
-@kernel
+@compiled
 def _list_neighbours(
-    grid: Grid,
+    grid: Cubes,
     agents: Array,
     starts: Ints,
     members: Ints,
@@ -139,7 +141,7 @@ def _list_neighbours(
     return count
 
 
-@kernel
+@compiled
 def fire(
     s: State,
     terrain: Terrain,

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dkfem.arrays import Floats
-from dkfem.jit import kernel
 from dkfem.methods.particles.agents import Crowd, Scratch, along, position, square
 from dkfem.methods.particles.bins import cube, lay_grid, sort_into_spare, span
 from dkfem.methods.particles.terrain import Terrain
+from dkfem.support.arrays import Floats
+from dkfem.support.jit import compiled
 
 _INTERVALS = 4096
 _STRONGEST = 1e9  # in cut-offs a step: far above the cap, but sums of it keep their digits
@@ -26,7 +26,7 @@ def tabulate_push(energy: Callable[[Floats], Floats], cutoff: float, dt: float) 
     return np.append(push, push[-1])
 
 
-@kernel
+@compiled
 def pair_push(
     crowd: Crowd, scratch: Scratch, terrain: Terrain, table: Floats, cutoff: float, out: Floats
 ) -> int:

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints, signed
-from dkfem.jit import inline, kernel
 from dkfem.methods.particles.agents import (
     AGENT,
     Crowd,
@@ -26,7 +24,9 @@ from dkfem.methods.particles.terrain import (
     largest,
     vector,
 )
-from dkfem.random import fill_normals, stream
+from dkfem.support.arrays import Array, Floats, Ints, signed
+from dkfem.support.jit import compiled, inline
+from dkfem.support.random import fill_normals, stream
 
 _CHUNK = 512  # agents that move together, in the fastest cache
 _SEARCHES = 8
@@ -57,7 +57,7 @@ class _Work(NamedTuple):
     todo: Ints
 
 
-@kernel
+@compiled
 def downhill(terrain: Terrain, potential: Floats, dt: float, out: Floats) -> float:
     """Write −∇V Δt in each cell for the linear interpolant of nodal V. Gives the longest."""
     frames, corners, d = terrain.frames, terrain.corners, terrain.dimension
@@ -73,7 +73,7 @@ def downhill(terrain: Terrain, potential: Floats, dt: float, out: Floats) -> flo
     return np.sqrt(longest)
 
 
-@kernel
+@compiled
 def walk(frames: Floats, onward: Ints, d: int, cell: int, p: Point, q: Point) -> tuple[int, Point]:
     """Go from `p` in `cell` straight towards `q`, mirrored at every wall. Gives where it ends.
 
@@ -194,7 +194,7 @@ def _jump(
     return walled + free
 
 
-@kernel
+@compiled
 def move(
     crowd: Crowd,
     terrain: Terrain,
@@ -235,7 +235,7 @@ def move(
                 counts[k, agent.kind, corners[agent.cell, agent.corner]] += 1
 
 
-@kernel
+@compiled
 def find_corners(terrain: Terrain, agents: Array) -> None:
     """Give agents that have a position and a cell the corner that they count towards."""
     for i in range(len(agents)):

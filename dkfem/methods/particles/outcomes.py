@@ -1,18 +1,18 @@
 """What follows when rules fire: partners are claimed, types change, agents are born and die."""
 
-from dkfem.arrays import Array, signed
-from dkfem.jit import kernel
 from dkfem.methods.particles.agents import Crowd, Scratch
 from dkfem.methods.particles.firing import IDLE, RuleTable, fire
 from dkfem.methods.particles.terrain import Terrain
-from dkfem.random import State, stream, uniform
+from dkfem.support.arrays import Array, signed
+from dkfem.support.jit import compiled
+from dkfem.support.random import State, stream, uniform
 
 _TAKEN = -2
 _DEAD = 0xFFFF
 _STREAM = 1
 
 
-@kernel
+@compiled
 def _claim_partners(s: State, table: Array, scratch: Scratch, events: int) -> int:
     """Void the events whose partner is busy, in random order. Gives the births that remain."""
     fired, partner, listed = scratch.fired, scratch.partner, scratch.events
@@ -32,7 +32,7 @@ def _claim_partners(s: State, table: Array, scratch: Scratch, events: int) -> in
     return births
 
 
-@kernel
+@compiled
 def _carry_out(rules: RuleTable, agents: Array, size: int, scratch: Scratch, events: int) -> int:
     """Change the first `size` of `agents` as the events say, and give their new number."""
     table, born = rules.table, rules.born
@@ -62,7 +62,7 @@ def _carry_out(rules: RuleTable, agents: Array, size: int, scratch: Scratch, eve
     return alive
 
 
-@kernel
+@compiled
 def react(
     crowd: Crowd,
     scratch: Scratch,

@@ -1,4 +1,4 @@
-"""A hint that lets kernels wait for many scattered reads at once."""
+"""A hint that lets compiled code wait for many scattered reads at once."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 
 def _prefetch(_context: Any, array: Any, _row: Any) -> tuple[Any, Any]:
-    """In a kernel, `prefetch(array, row)` starts to load the beginning of `array[row]`."""
+    """In compiled code, `prefetch(array, row)` starts to load the beginning of `array[row]`."""
 
     def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0])

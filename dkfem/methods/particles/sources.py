@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain import Domain
-from dkfem.jit import kernel
 from dkfem.methods.particles.agents import Crowd, along, place
 from dkfem.methods.particles.terrain import cell_order
 from dkfem.model import Reaction
-from dkfem.random import poisson, stream, uniform
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.jit import compiled
+from dkfem.support.random import poisson, stream, uniform
 
 _STREAM = 2  # and the next, for the second half of the step
 
@@ -45,7 +45,7 @@ def tabulate_sources(
     return Sources(expected, born, points, cells)
 
 
-@kernel
+@compiled
 def release(
     crowd: Crowd, first: int, sources: Sources, seed: int, step: int, half: int
 ) -> tuple[int, int]:

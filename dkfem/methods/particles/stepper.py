@@ -6,8 +6,6 @@ from typing import ClassVar, Self
 import numpy as np
 from mpi4py import MPI
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.errors import DkfemError, warn
 from dkfem.methods.crowding import Crowding
 from dkfem.methods.particles.agents import AGENT, Crowd, allocate_scratch, room_for
 from dkfem.methods.particles.bins import tidy
@@ -18,7 +16,9 @@ from dkfem.methods.particles.outcomes import react
 from dkfem.methods.particles.sources import release, tabulate_sources
 from dkfem.methods.particles.terrain import cell_order, survey
 from dkfem.model import Model
-from dkfem.random import generator
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.errors import DkfemError, warn
+from dkfem.support.random import generator
 
 _FIELDS = ("x", "y", "z", "cell", "kind", "corner")
 _TIDY_EVERY = 32
@@ -141,7 +141,7 @@ class Particles:
             np.add.at(counts, (agents["kind"], nodes), 1)
 
     def _with_room(self, attempt: Callable[[int], tuple[int, int]]) -> None:
-        """Call a kernel that adds agents, and again from where it stopped if it ran out of room."""
+        """Call code that adds agents, and again from where it stopped if it ran out of room."""
         first, needed = attempt(0)
         while needed:
             old, sizes, runs = self._crowd

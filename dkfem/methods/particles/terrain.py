@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.domain import Domain, per_domain
-from dkfem.jit import inline
+from dkfem.domain import Domain
 from dkfem.methods.particles.agents import Point, along
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.jit import inline
 
 type Weights = tuple[float, float, float, float]
 
@@ -46,13 +47,13 @@ class Terrain(NamedTuple):
     dimension: int
 
 
-@per_domain
+@cached_per_owner
 def cell_order(domain: Domain) -> tuple[Ints, Ints]:
     """The domain's cells in an order that keeps neighbours close, and each one's place in it."""
     return domain.cell_ordering, np.argsort(domain.cell_ordering)
 
 
-@per_domain
+@cached_per_owner
 def survey(domain: Domain) -> Terrain:
     """The terrain of a domain."""
     d = domain.dimension

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, frozen
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, warn
 from dkfem.model import values
 from dkfem.model.sites.axes import LONLAT, Coordinates, from_lonlat, possible_axes, usual_axes
 from dkfem.model.sites.faults import Survey
 from dkfem.model.sites.settings import TABLE_SUFFIXES, is_file, table_file
 from dkfem.model.values import naming, show
+from dkfem.support.arrays import Array, frozen
+from dkfem.support.errors import DkfemError, warn
 
 __all__ = ["TABLE_SUFFIXES", "agent_positions", "is_file", "places", "site", "usual_axes"]
 

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dkfem.arrays import Array
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, suggest, warn
-from dkfem.limits import MAX_AGENTS
 from dkfem.model.sites.numbers import numbers
 from dkfem.model.sites.rows import Rows
 from dkfem.model.sites.settings import TableFile
 from dkfem.model.values import show
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, suggest, warn
+from dkfem.support.limits import MAX_AGENTS
 
 _TYPES = ("species", "type", "scientificname", "speciesname", "taxon", "taxonname", "agenttype")
 _TYPES_PERHAPS = re.compile("kind|class|spp?|taxa|(common|vernacular|latin|type)name|compartment")

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array
 from dkfem.domain import Domain
 from dkfem.domain.geo.projection import LONLAT as WGS84
 from dkfem.domain.geo.projection import transform
 from dkfem.model.fields import AXES
+from dkfem.support.arrays import Array
 
 LONLAT = ("lon", "lat")
 GRID = ("easting", "northing")

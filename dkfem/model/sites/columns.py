@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError, warn
 from dkfem.model.headings import ANGLES, AXES, COMPASS, LENGTHS, PARTS, SIGN_WORDS
 from dkfem.model.sites.numbers import angles, numbers, sexagesimal
 from dkfem.model.tables import Table, as_text
 from dkfem.model.values import show
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, warn
 
 _SIDES = {"lon": {"E": 1, "W": -1}, "lat": {"N": 1, "S": -1}}
 _PACKED = {"dms", "dm", "ddm", "ddmm", "ddmmss"}

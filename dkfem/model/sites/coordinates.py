@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array
 from dkfem.domain import Domain
 from dkfem.domain.geo.projection import LONLAT as WGS84
 from dkfem.domain.geo.projection import read_crs, transform
-from dkfem.errors import DkfemError, blaming, warn
 from dkfem.model.fields import AXES
 from dkfem.model.headings import ANGLES, DEGREE, LENGTHS, Heading
 from dkfem.model.sites.axes import (
@@ -28,6 +26,8 @@ from dkfem.model.sites.settings import TableFile
 from dkfem.model.sites.systems import stated_systems
 from dkfem.model.tables import Table
 from dkfem.model.values import show
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, blaming, warn
 
 
 def _axes(table: Table, domain: Domain, crs: Any) -> list[Axis]:

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
 from dkfem.domain import Domain
-from dkfem.errors import show_point
 from dkfem.model.sites.axes import LONLAT, Coordinates, fits_as_lonlat, in_degrees
 from dkfem.model.sites.nearest import nearest_inside
 from dkfem.model.values import LARGEST
+from dkfem.support.arrays import Array, Ints
+from dkfem.support.errors import show_point
 
 _LISTED = 12  # sites of each kind of fault that are described
 _NUMBERED = 300  # further ones that are given by number

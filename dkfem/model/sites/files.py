@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dkfem.domain.geo import is_outline
-from dkfem.errors import DkfemError, blaming, warn
 from dkfem.model import values
 from dkfem.model.headings import heading
 from dkfem.model.sites.settings import TableFile
 from dkfem.model.tables import Table, as_text, header_of, read_csv, table_of
-from dkfem.text import stamp
+from dkfem.support.errors import DkfemError, blaming, warn
+from dkfem.support.text import stamp
 
 
 def read_table(source: TableFile) -> tuple[Table, Any]:

@@ -5,12 +5,12 @@ from collections import Counter
 
 import numpy as np
 
-from dkfem.arrays import Array
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, warn
 from dkfem.model.sites.rows import Rows
 from dkfem.model.sites.settings import TableFile
 from dkfem.model.values import show
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, warn
 
 _SAME_PLACE = 1e-3  # of the domain's width, which allows for rounding
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints
 from dkfem.domain import Domain
+from dkfem.support.arrays import Array, Ints
 
 _CANDIDATES = 16
 _CHUNK = 4096

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array
-from dkfem.errors import DkfemError
 from dkfem.model.headings import COMPASS
 from dkfem.model.tables import Table
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _PERHAPS_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

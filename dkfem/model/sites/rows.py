@@ -6,9 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dkfem.arrays import Array, Ints, frozen
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError, suggest, warn
 from dkfem.model.headings import heading
 from dkfem.model.sites.axes import usual_axes
 from dkfem.model.sites.coordinates import coordinates
@@ -16,6 +14,8 @@ from dkfem.model.sites.faults import Survey
 from dkfem.model.sites.files import read_table
 from dkfem.model.sites.settings import TableFile
 from dkfem.model.values import SettingError, show
+from dkfem.support.arrays import Array, Ints, frozen
+from dkfem.support.errors import DkfemError, suggest, warn
 
 
 class Rows:

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array
 from dkfem.domain import Domain
 from dkfem.domain.geo.projection import read_crs
-from dkfem.errors import DkfemError, blaming, warn
 from dkfem.model.headings import DATUMS, heading
 from dkfem.model.sites.columns import Axis, hemispheres
 from dkfem.model.sites.numbers import numbers
 from dkfem.model.tables import Table
 from dkfem.model.values import show
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError, blaming, warn
 
 _COLUMNS = re.compile(
     "crs|srs|srid|epsg(code)?|(geodetic|map|horizontal|gps|coord[a-z]*)datum|utm(grid)?zone|"

@@ -7,11 +7,11 @@ import numpy as np
 from PIL import Image
 from xarray import Dataset
 
-from dkfem.errors import DkfemError
 from dkfem.results.files import PathLike, replacing
 from dkfem.results.pictures.figure import Picture, evenly, missing_glyphs_allowed
 from dkfem.results.pictures.snapshots import Scene
 from dkfem.results.pictures.views import MapView
+from dkfem.support.errors import DkfemError
 
 _SECONDS, _LAST_FRAME_MS = 6, 1500
 

@@ -7,7 +7,7 @@ from functools import cache
 from matplotlib import font_manager
 from matplotlib.ft2font import FT2Font
 
-from dkfem.errors import warn
+from dkfem.support.errors import warn
 
 
 @cache

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from dkfem.arrays import Floats
 from dkfem.domain import Domain
 from dkfem.results.pictures.figure import SMALL, literal
+from dkfem.support.arrays import Floats
 
 
 def _degrees(value: float, positive: str, negative: str) -> str:

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from xarray import DataArray, Dataset
 
-from dkfem.arrays import Floats
 from dkfem.results import observables
 from dkfem.results.labels import with_unit
 from dkfem.results.pictures.figure import (
@@ -20,6 +19,7 @@ from dkfem.results.pictures.figure import (
     shortened,
 )
 from dkfem.results.selection import names
+from dkfem.support.arrays import Floats
 
 _MOST_POINTS, _MOST_IN_LEGEND = 4000, 30
 

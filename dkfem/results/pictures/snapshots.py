@@ -10,14 +10,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from xarray import Dataset
 
-from dkfem.arrays import Floats
-from dkfem.errors import DkfemError
 from dkfem.results.fields import SNAPSHOT_FIELDS, nodal_field
 from dkfem.results.labels import density_unit, moment, over_runs
 from dkfem.results.pictures.figure import SMALL, WIDTH, Picture, evenly, literal, shortened
 from dkfem.results.pictures.series import band_caption, draw_profile
 from dkfem.results.pictures.views import MapView
 from dkfem.results.selection import checked_choice, names, snapshot_index
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError
 
 _MOST_DOTS = 20_000
 

@@ -11,13 +11,13 @@ from matplotlib.colors import Colormap, Normalize
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from dkfem.arrays import Array, Floats
 from dkfem.domain import Domain
-from dkfem.errors import DkfemError
 from dkfem.results.fields import Sampler
 from dkfem.results.labels import with_unit
 from dkfem.results.pictures.figure import SMALL, literal
 from dkfem.results.pictures.graticule import Graticule
+from dkfem.support.arrays import Array, Floats
+from dkfem.support.errors import DkfemError
 
 EMPTY = "0.88"
 """The colour of land that has no value."""

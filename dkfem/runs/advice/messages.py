@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from dkfem.errors import warn
 from dkfem.methods import NAMES
 from dkfem.model import Model
 from dkfem.runs.advice.readings import Reading, worst_readings
+from dkfem.support.errors import warn
 
 _ON_MESH = tuple(name for name in NAMES if name != "particles")
 _HOPPING = ("hybrid", "pde")  # galerkin has a warning of its own

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.model import NONE, Model
 from dkfem.results.layout import time_of
+from dkfem.support.arrays import Floats, Ints
 
 _PROBES = 512
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkfem.arrays import Floats
 from dkfem.model import Model
 from dkfem.results.layout import time_of
 from dkfem.studies.compare import gaps
 from dkfem.studies.compare.gaps import Gap, Grouped
 from dkfem.studies.compare.samples import Focus, Sample, curve_steps
+from dkfem.support.arrays import Floats
 
 AGREE, DISAGREE, MORE, FAILED = "agree", "disagree", "need more runs", "failed"
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dkfem import __version__
-from dkfem.errors import DkfemError
 from dkfem.results.files import FORMAT_VERSION, replacing
 from dkfem.results.output import COMPARISON, Output
 from dkfem.studies.compare import page, wording
 from dkfem.studies.compare.checks import Check
 from dkfem.studies.compare.findings import Entry, Findings
+from dkfem.support.errors import DkfemError
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dkfem.arrays import Floats
 from dkfem.model import Model
 from dkfem.studies.compare import checks
 from dkfem.studies.compare.checks import Check, Standard
 from dkfem.studies.compare.samples import Focus, Sample
+from dkfem.support.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from dkfem.arrays import Floats
+from dkfem.support.arrays import Floats
 
 GROUPS = 20
 """Run k falls in group k modulo this. Curves and fields get their errors from the groups."""

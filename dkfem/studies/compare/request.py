@@ -11,10 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
-from dkfem.errors import DkfemError, suggest, warn
 from dkfem.methods import NAMES
 from dkfem.model import Model
-from dkfem.parallel import on_root, together, warnings_once
 from dkfem.results import Layout
 from dkfem.results.layout import time_of
 from dkfem.results.output import Output
@@ -24,6 +22,8 @@ from dkfem.runs.progress import duration
 from dkfem.runs.sharing import whole_number
 from dkfem.runs.simulation import timed
 from dkfem.runs.simulator import one_thread
+from dkfem.support.errors import DkfemError, suggest, warn
+from dkfem.support.parallel import on_root, together, warnings_once
 
 if TYPE_CHECKING:
     from dkfem.studies.compare.result import Comparison

@@ -7,17 +7,17 @@ from contextlib import closing
 import numpy as np
 from mpi4py import MPI
 
-from dkfem.errors import DkfemError
 from dkfem.methods import NAMES
 from dkfem.model import Model
-from dkfem.parallel import on_root
 from dkfem.results.layout import time_of
 from dkfem.runs.progress import Progress
 from dkfem.studies.compare import checks
 from dkfem.studies.compare.findings import Entry, Findings
 from dkfem.studies.compare.gaps import GROUPS
 from dkfem.studies.compare.samples import Focus, Sample
-from dkfem.surroundings import petsc_options
+from dkfem.support.errors import DkfemError
+from dkfem.support.parallel import on_root
+from dkfem.support.surroundings import petsc_options
 
 PILOT = GROUPS
 _ROUNDS = (PILOT, 60, 200, 400, 600, 900, 1400, 2000, 3000, 5000, 10_000)

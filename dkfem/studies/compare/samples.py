@@ -10,10 +10,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from dkfem import methods
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.errors import DkfemError
 from dkfem.model import Model
-from dkfem.parallel import together
 from dkfem.results import Layout, Statistics
 from dkfem.results.clusters import count_clusters
 from dkfem.results.layout import time_of
@@ -23,6 +20,9 @@ from dkfem.runs.sharing import deal
 from dkfem.runs.simulator import Simulator
 from dkfem.runs.task import Task
 from dkfem.studies.compare.gaps import GROUPS, Grouped
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.errors import DkfemError
+from dkfem.support.parallel import together
 
 type Moments = tuple[Array, Array, Array]
 

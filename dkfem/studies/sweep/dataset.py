@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dkfem.arrays import Array
 from dkfem.results import Layout
 from dkfem.results.origin import units_of
 from dkfem.results.variables import Variable, variables_of
 from dkfem.runs.ensemble import Outcome
 from dkfem.studies.sweep.points import POINT, Points
+from dkfem.support.arrays import Array
 
 # These describe the domain, and get the points' dimensions only if they change over them.
 _SETTING = ("points", "cells", "node_measure", "place_points")
@@ -48,7 +48,7 @@ def _part(
     return {n: v for n, v in variables.items() if _LEFT_OUT.isdisjoint(v[0])}, coordinates
 
 
-class _Shapes:
+class _Placing:
     """The few kinds of result that the points have, and where each kind goes in the whole."""
 
     def __init__(self, layouts: Sequence[Layout], outcome: Outcome) -> None:
@@ -92,47 +92,47 @@ class _Shapes:
         return np.ix_(*(np.arange(self.sizes[d])[p] for d, p in zip(dims, places, strict=True)))
 
 
-def _empty(shapes: _Shapes, points: Points, name: str) -> Array:
+def _empty(placing: _Placing, points: Points, name: str) -> Array:
     """Room for a variable at all points. Gaps hold NaN, or -1 in `cells`."""
-    found = shapes.found[name]
-    own = tuple(shapes.sizes[dim] for dim in found[0][0][0])
-    everywhere = len(shapes.kind) == points.count and len(found) == shapes.kinds
+    found = placing.found[name]
+    own = tuple(placing.sizes[dim] for dim in found[0][0][0])
+    everywhere = len(placing.kind) == points.count and len(found) == placing.kinds
     full = (*points.sizes.values(), *own)
     if everywhere and all(values.shape == own for (_, values, _), _ in found):
         return np.empty(full, np.result_type(*{values.dtype for (_, values, _), _ in found}))
     return np.full(full, -1 if name == "cells" else np.nan)
 
 
-def _settings(shapes: _Shapes) -> Iterator[tuple[str, Variable]]:
+def _settings(placing: _Placing) -> Iterator[tuple[str, Variable]]:
     """Those that all points share."""
     for name in _SETTING:
-        found = [variable for variable, _ in shapes.found.get(name, [])]
+        found = [variable for variable, _ in placing.found.get(name, [])]
         same = all(each[1] is found[0][1] or np.array_equal(each[1], found[0][1]) for each in found)
-        if len(found) == shapes.kinds and same:
+        if len(found) == placing.kinds and same:
             yield name, found[0]
 
 
 def stack(points: Points, layouts: Sequence[Layout], outcome: Outcome) -> xr.Dataset:
     """Put each point's results at its index. This empties the `outcome`, to save memory."""
-    shapes = _Shapes(layouts, outcome)
-    shared = dict(_settings(shapes))
-    arrays = {name: _empty(shapes, points, name) for name in shapes.found if name not in shared}
+    placing = _Placing(layouts, outcome)
+    shared = dict(_settings(placing))
+    arrays = {name: _empty(placing, points, name) for name in placing.found if name not in shared}
     for point in list(outcome.statistics):
         variables, _ = _part(layouts[point], outcome.statistics.pop(point), outcome.seconds[point])
         index = points.index(point)
         for name in arrays.keys() & variables.keys():
             dims, values, _ = variables[name]
-            arrays[name][index + shapes.place(point, dims)] = values
+            arrays[name][index + placing.place(point, dims)] = values
 
-    taken = {*shapes.sizes, *shapes.found, *[POINT] * (not points.is_grid)}
+    taken = {*placing.sizes, *placing.found, *[POINT] * (not points.is_grid)}
     keys = [(f"{key}_value" if key in taken else key).replace("/", "_") for key in points.labels]
     outer = keys if points.is_grid else [POINT]
-    coordinates = shapes.coordinates | ({} if points.is_grid else {POINT: np.arange(points.count)})
+    coordinates = placing.coordinates | ({} if points.is_grid else {POINT: np.arange(points.count)})
     for key, labels in zip(keys, points.labels.values(), strict=True):
         coordinates[key] = key if points.is_grid else POINT, np.array(labels)
     stacked = {
         name: shared.get(name) or ((*outer, *dims), arrays[name], attributes)
-        for name, (((dims, _, attributes), _), *_) in shapes.found.items()
+        for name, (((dims, _, attributes), _), *_) in placing.found.items()
     }
     varied = json.dumps(keys, ensure_ascii=False)
-    return xr.Dataset(stacked, coordinates, shapes.units | {"varied": varied})
+    return xr.Dataset(stacked, coordinates, placing.units | {"varied": varied})

@@ -5,8 +5,8 @@ import os
 from collections.abc import Callable, Collection
 from typing import Any
 
-from dkfem.errors import DkfemError
 from dkfem.model import Model
+from dkfem.support.errors import DkfemError
 
 type Source = str | os.PathLike[str] | Model | Callable[..., Model]
 type Builder = Callable[[dict[str, Any], Model | None], Model]

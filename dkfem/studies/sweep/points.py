@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.errors import DkfemError
 from dkfem.model.values import show
-from dkfem.text import files_read
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import files_read
 
 POINT = "point"
 _FORMS = (

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from dkfem.errors import DkfemError
 from dkfem.model import Model
-from dkfem.parallel import together, warnings_once
 from dkfem.results import Layout
 from dkfem.results.files import PathLike
 from dkfem.results.origin import origin_of
 from dkfem.runs.ensemble import Outcome
 from dkfem.runs.folder import SWEEP
-from dkfem.runs.job import CHECKPOINT_EVERY, Job, Options, check_output, communicator
+from dkfem.runs.job import CHECKPOINT_EVERY, Job, JobOptions, check_output, communicator
 from dkfem.runs.simulation import timed
 from dkfem.studies.sweep.models import Source, builder
 from dkfem.studies.sweep.points import Points
+from dkfem.support.errors import DkfemError
+from dkfem.support.parallel import together, warnings_once
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -63,7 +63,7 @@ def sweep(
     with warnings_once(comm):
         with together(comm):
             how = out, resume, overwrite, checkpoint_every, comm, split, progress
-            options = Options(method, runs, seed, *how)
+            options = JobOptions(method, runs, seed, *how)
             product = _Sweep(model, Points(vary), options, bool(fields), report)
         with Job(options, product) as job:
             if not job.finished:
@@ -80,7 +80,7 @@ class _Sweep:
     file = SWEEP
 
     def __init__(
-        self, source: Source, points: Points, options: Options, fields: bool, report: bool
+        self, source: Source, points: Points, options: JobOptions, fields: bool, report: bool
     ) -> None:
         self._points, self._build = points, builder(source, points.labels)
         self._latest: Model | None = None

@@ -6,8 +6,8 @@ import os
 import re
 from typing import Any
 
-from dkfem.errors import DkfemError
-from dkfem.text import read_text, typed_value
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import read_text, typed_value
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain.geo.files import first_bytes
 from dkfem.domain.geo.projection import LONLAT, read_crs, transform
 from dkfem.domain.geo.rasters.esri_ascii import is_ascii_grid, read_ascii_grid
@@ -18,7 +17,8 @@ from dkfem.domain.geo.rasters.geotiff import TIFF_STARTS, TIFF_SUFFIXES, open_ge
 from dkfem.domain.geo.rasters.grid import EXPORT, Grid, marked
 from dkfem.domain.geo.rasters.means import Means, region_means
 from dkfem.domain.geo.rasters.netcdf import NETCDF_STARTS, open_netcdf
-from dkfem.errors import DkfemError, blaming, show_point, warn
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.errors import DkfemError, blaming, show_point, warn
 
 RASTER_SUFFIXES = (*TIFF_SUFFIXES, ".nc", ".nc4", ".netcdf", ".cdf", ".asc")
 RASTER_OPTIONS = ("variable", "band", "nodata", "fill")

@@ -9,7 +9,7 @@ import numpy as np
 from dkfem.domain.geo.projection import LONLAT, read_crs
 from dkfem.domain.geo.rasters.cf_pixels import Axis, read_axis
 from dkfem.domain.geo.rasters.grid import EXPORT
-from dkfem.errors import DkfemError, warn
+from dkfem.support.errors import DkfemError, warn
 
 _LABELS = {
     "lon": "lon|long|longitude|degrees?_?e(ast)?",

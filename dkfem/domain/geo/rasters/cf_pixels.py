@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
 from dkfem.domain.geo.rasters.grid import EXPORT
-from dkfem.errors import DkfemError, warn
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError, warn
 
 
 class Axis(NamedTuple):

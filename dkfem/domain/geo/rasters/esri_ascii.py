@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dkfem.arrays import Floats
 from dkfem.domain.geo.rasters.geotiff import read_sidecars
 from dkfem.domain.geo.rasters.grid import Grid, band_index, even_edges, marked
-from dkfem.errors import DkfemError
-from dkfem.text import read_text
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import read_text
 
 _KEYS = "ncols|nrows|[xy]llcorner|[xy]llcent(?:er|re)|cellsize|dx|dy|nodata_value|nodata"
 _HEADER_LINE = re.compile(rf"\s*({_KEYS})[ \t]+(\S+)", re.IGNORECASE)

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Floats
 from dkfem.domain.geo.files import plainly_named
 from dkfem.domain.geo.projection import read_crs
 from dkfem.domain.geo.rasters.grid import EXPORT, Grid, band_index, even_edges, marked
-from dkfem.errors import DkfemError
-from dkfem.text import read_text
+from dkfem.support.arrays import Floats
+from dkfem.support.errors import DkfemError
+from dkfem.support.text import read_text
 
 TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 TIFF_SUFFIXES = (".tif", ".tiff", ".geotiff")

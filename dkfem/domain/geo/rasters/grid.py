@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.errors import DkfemError, warn
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.errors import DkfemError, warn
 
 EXPORT = "Export it again as a GeoTIFF or as NetCDF with CF coordinates."
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain.geo.rasters.grid import Grid, runs
 from dkfem.domain.geo.rasters.overlap import AREA, HIGHEST, LOWEST, SUM, add_overlaps
 from dkfem.domain.geo.rasters.pieces import Cutter, Pieces, areas, full_turn
 from dkfem.domain.geo.rasters.slopes import REACH, halved, quarters
-from dkfem.limits import check_limit, limit
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.limits import check_limit, limit
 
 type Reader = Callable[[slice, slice], tuple[Floats, Array]]  # values, and which are known
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats
 from dkfem.domain.geo.rasters.cf_axes import find_axes, locate, unit_in_metres
 from dkfem.domain.geo.rasters.grid import EXPORT, Grid, band_index, marked, runs
-from dkfem.errors import DkfemError, suggest, warn
+from dkfem.support.arrays import Array, Floats
+from dkfem.support.errors import DkfemError, suggest, warn
 
 NETCDF_STARTS = (b"CDF\1", b"CDF\2", b"\x89HDF")
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.jit import compiled, inline
 
 SUM, AREA, LOWEST, HIGHEST = range(4)
 
@@ -62,7 +62,7 @@ def _add(sums: Floats, node: int, value: float, area: float) -> None:
     sums[node, HIGHEST] = max(sums[node, HIGHEST], value)
 
 
-@kernel
+@compiled
 def add_overlaps(
     corners: Floats,
     areas: Floats,

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain.geo.projection import read_crs, transform
 from dkfem.domain.geo.rasters.grid import Grid
 from dkfem.domain.hilbert import hilbert_keys
+from dkfem.support.arrays import Array, Floats, Ints
 
 _CELLS = 2**15  # at a time
 _BATCH = 2**16  # triangles that are halved at a time

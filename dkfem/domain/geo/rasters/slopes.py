@@ -5,7 +5,7 @@ What a pixel gains from its neighbour, the neighbour loses, so the total stays t
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats
+from dkfem.support.arrays import Array, Floats
 
 REACH = 3  # the pixels on each side that a pixel's slopes depend on
 

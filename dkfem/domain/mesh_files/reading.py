@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
-from dkfem.domain import xdmf_blocks
-from dkfem.domain.mesh_formats import check_one_block, mesh_format, read_projection
+from dkfem.domain.mesh_files import xdmf_blocks
+from dkfem.domain.mesh_files.formats import check_one_block, mesh_format, read_projection
 from dkfem.domain.splitting import to_simplices
-from dkfem.errors import DkfemError
-from dkfem.limits import check_limit, limit
-from dkfem.text import read_text, stamp
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.errors import DkfemError
+from dkfem.support.limits import check_limit, limit
+from dkfem.support.text import read_text, stamp
 
 _READER = Path(__file__).with_name("reader_process.py")
 _DAMAGED = "It may be truncated or damaged: save it again, or copy it again."

@@ -7,7 +7,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from dkfem.errors import DkfemError
+from dkfem.support.errors import DkfemError
 
 _INCLUDE = "{*}include"
 _MERGE = "Merge its blocks into one grid, for example in ParaView, and save that as .vtu."

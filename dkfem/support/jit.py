@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
-from dkfem.surroundings import import_elsewhere
+from dkfem.support.surroundings import import_elsewhere
 
 numba: Any = import_elsewhere("numba")
 numba.core.config._config_fname = ""  # or it looks in the working folder before each compile
@@ -24,12 +24,12 @@ _IMPORT = re.compile(rb"^from dkfem\.([\w.]+) import", re.MULTILINE)
 
 @cache
 def _stamp(path: Path) -> str:
-    """A digest of a module with kernels, and of those with kernels that it imports from."""
+    """A digest of a module with compiled code, and of those with such code that it imports from."""
     source = path.read_bytes() if path.is_file() else b""
     imported = [name.decode() for name in _IMPORT.findall(source)]
-    if "jit" not in imported:
+    if "support.jit" not in imported:
         return ""
-    others = (Path(__file__).parent / f"{name.replace('.', '/')}.py" for name in imported)
+    others = (Path(__file__).parents[1] / f"{name.replace('.', '/')}.py" for name in imported)
     return hashlib.sha256(source + "".join(map(_stamp, others)).encode()).hexdigest()
 
 
@@ -73,20 +73,20 @@ class _Store:
 
 
 def _compiled[F: Callable[..., Any]](function: F, **options: Any) -> F:
-    compiled = numba.njit(**_OPTIONS, **options)(function)
-    if compiled is not function:  # as it is with NUMBA_DISABLE_JIT
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    if dispatcher is not function:  # as it is with NUMBA_DISABLE_JIT
         with suppress(RuntimeError):  # with no folder to write to, each process compiles for itself
-            compiled.enable_caching()
+            dispatcher.enable_caching()
             source = Path(function.__code__.co_filename)
-            compiled._cache._cache_file = _Store(compiled._cache._cache_file, source)
-    return cast(F, compiled)
+            dispatcher._cache._cache_file = _Store(dispatcher._cache._cache_file, source)
+    return cast(F, dispatcher)
 
 
-def kernel[F: Callable[..., Any]](function: F) -> F:
+def compiled[F: Callable[..., Any]](function: F) -> F:
     """Compile a function on arrays, and cache the machine code on disk."""
     return _compiled(function)
 
 
 def inline[F: Callable[..., Any]](function: F) -> F:
-    """Compile a small helper into the kernels that call it."""
+    """Compile a small helper into the compiled functions that call it."""
     return _compiled(function, forceinline=True)

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dkfem.arrays import Floats, Ints
-from dkfem.domain.mesh_formats import append_projection, mesh_format
-from dkfem.domain.mesh_reading import companions, read_mesh
-from dkfem.errors import DkfemError, warn
+from dkfem.domain.mesh_files.formats import append_projection, mesh_format
+from dkfem.domain.mesh_files.reading import companions, read_mesh
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError, warn
 
 _REMEDY = "Use .vtu, .xdmf or .msh"
 

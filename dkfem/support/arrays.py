@@ -10,7 +10,7 @@ type Floats = NDArray[np.floating[Any]]
 type Ints = NDArray[np.integer[Any]]
 type Array = NDArray[Any]
 
-# Kernels mix signed and unsigned indices, and numba's `int` leaves an unsigned one as it is.
+# Compiled code mixes signed and unsigned indices. numba's `int` leaves an unsigned one as it is.
 signed = cast(Callable[[Any], int], np.int64)
 
 

@@ -12,8 +12,8 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
-from dkfem.errors import DkfemError
-from dkfem.surroundings import load_mpi
+from dkfem.support.errors import DkfemError
+from dkfem.support.surroundings import load_mpi
 
 _OPEN_MPI = "Open MPI's mpirun"
 # Where each launcher states how many copies it started. Slurm is last, since an mpirun may run

@@ -1,4 +1,4 @@
-"""Errors and warnings under MPI: every rank ends, and the user reads each message once."""
+"""How a program ends on an error or a signal: on every rank, and with one message."""
 
 import os
 import signal
@@ -13,24 +13,13 @@ from types import FrameType, TracebackType
 from typing import Any, NoReturn
 
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
-from dkfem.display import say
-from dkfem.errors import DkfemError, DkfemWarning
-from dkfem.limits import out_of_memory
+from dkfem.support.display import say
+from dkfem.support.errors import DkfemError, DkfemWarning, Interrupted
+from dkfem.support.limits import out_of_memory
 
 GRACE = 5.0  # seconds for which a rank that has failed waits to see whether the others do
 _FAILED, _TOLD = 32749, 32750  # tags on COMM_WORLD, sent only by a process that is ending
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM stopped a job, after it had saved what it could."""
-
-    def __init__(self, message: str, number: int) -> None:
-        super().__init__(message, number)
-
-    def __str__(self) -> str:
-        return str(self.args[0])
 
 
 @contextmanager
@@ -47,74 +36,6 @@ def on_signals(handler: Callable[[int, FrameType | None], None]) -> Iterator[Non
     finally:
         for number, before in previous.items():
             signal.signal(number, signal.SIG_DFL if before is None else before)
-
-
-def wait(request: MPI.Request, seconds: float = float("inf")) -> bool:
-    """Whether a request completes in time. Unlike MPI's own wait, this leaves the core free."""
-    begun = time.monotonic()
-    while not request.Test():
-        waited = time.monotonic() - begun
-        if waited > seconds:
-            return False
-        time.sleep(min(waited / 10, 0.01))
-    return True
-
-
-def raise_together(comm: MPI.Intracomm, error: BaseException | None) -> None:
-    """If any rank has an error, raise one on all of them: the lowest rank's, bugs first."""
-    portable = error
-    if error is not None and not isinstance(error, DkfemError | Interrupted):
-        text = "".join(traceback.format_exception(error))
-        portable = RuntimeError(f"Rank {comm.rank} failed.\n{text}")
-    wait(comm.Ibarrier())
-    errors = [other for other in comm.allgather(portable) if other is not None]
-    if errors:
-        first = min(errors, key=lambda e: (type(e) is not RuntimeError, type(e) is Interrupted))
-        raise error if error is not None and str(first) == str(portable) else first
-
-
-@contextmanager
-def together(comm: MPI.Intracomm) -> Iterator[None]:
-    """Raise on every rank what a block raises on any. The block must not communicate."""
-    error = None
-    try:
-        yield
-    except Exception as caught:
-        error = caught
-    raise_together(comm, error)
-
-
-def on_root[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
-    """Do something on rank 0 alone. Every rank gets its value or its error."""
-    with together(comm):
-        value = work() if comm.rank == 0 else None
-    return value if comm.size == 1 else pkl5.Intracomm(comm).bcast(value)  # type: ignore[return-value]
-
-
-@contextmanager
-def warnings_once(comm: MPI.Intracomm) -> Iterator[Callable[[], None]]:
-    """Show each `DkfemWarning` once, on rank 0. Yields a collective that fetches the others'."""
-    seen: dict[str, None] = {}
-    previous = warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        if not issubclass(category, DkfemWarning):
-            previous(message, category, *where, **more)
-        elif str(message) not in seen:
-            seen[str(message)] = None
-            if comm.rank == 0:
-                previous(message, category, *where, **more)
-
-    def fetch() -> None:
-        for messages in (comm.gather(list(seen)) or [])[1:]:
-            for message in messages:
-                show(DkfemWarning(message), DkfemWarning, __file__, 0)
-
-    warnings.showwarning = show
-    try:
-        yield fetch
-    finally:
-        warnings.showwarning = previous
 
 
 def _describe(error: BaseException) -> tuple[str, int]:

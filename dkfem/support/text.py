@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from dkfem.errors import DkfemError, suggest, warn
+from dkfem.support.errors import DkfemError, suggest, warn
 
 # UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
 _MARKS = (

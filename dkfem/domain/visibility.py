@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from dkfem.arrays import Array, Floats, Ints
 from dkfem.domain.domain import Domain
-from dkfem.domain.memo import per_domain
-from dkfem.jit import kernel
+from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.cache import cached_per_owner
+from dkfem.support.jit import compiled
 
 _LONGEST_WALK = 500
 
 
-@per_domain
+@cached_per_owner
 def _viewpoints(domain: Domain) -> tuple[Ints, Floats]:
     """For each node a cell, and a small offset into it.
 
@@ -22,7 +22,7 @@ def _viewpoints(domain: Domain) -> tuple[Ints, Floats]:
     return home, shares @ (domain.points[domain.cells[home]] - domain.points[:, None])
 
 
-@kernel
+@compiled
 def _walk(
     points: Floats,
     cells: Ints,

@@ -19,6 +19,16 @@ class DkfemWarning(UserWarning):
     """The run goes ahead, but something was repaired or its statistics may be off."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped a job, after it had saved what it could."""
+
+    def __init__(self, message: str, number: int) -> None:
+        super().__init__(message, number)
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 def warn(message: str) -> None:
     """Issue a `DkfemWarning`."""
     warnings.warn(message, DkfemWarning, stacklevel=3)

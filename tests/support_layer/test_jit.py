@@ -8,10 +8,10 @@ import pytest
 
 import dkfem
 
-CALLEE = "from dkfem.jit import inline\n@inline\ndef value():\n    return {}\n"
+CALLEE = "from dkfem.support.jit import inline\n@inline\ndef value():\n    return {}\n"
 CALLER = """from dkfem.callee import value
-from dkfem.jit import kernel
-@kernel
+from dkfem.support.jit import compiled
+@compiled
 def twice():
     return 2 * value()
 """
@@ -21,8 +21,9 @@ def twice():
 def package(tmp_path):
     package = tmp_path / "dkfem"
     package.mkdir()
+    (package / "support").mkdir()
     for name in ("jit.py", "surroundings.py"):
-        shutil.copy(Path(dkfem.__file__).with_name(name), package)
+        shutil.copy(Path(dkfem.__file__).parent / "support" / name, package / "support")
     (package / "__init__.py").touch()
     (package / "caller.py").write_text(CALLER)
     return package

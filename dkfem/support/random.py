@@ -1,4 +1,4 @@
-"""Random numbers for compiled kernels.
+"""Random numbers for compiled code.
 
 The generator is SplitMix64: a counter and a mixing function. Its whole state is one integer that
 is passed in and handed back, so it lives in a register, and a loop of draws can be vectorised.
@@ -12,8 +12,8 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from dkfem.arrays import Floats
-from dkfem.jit import inline, kernel
+from dkfem.support.arrays import Floats
+from dkfem.support.jit import compiled, inline
 
 type State = np.uint64
 
@@ -28,7 +28,7 @@ def _mix(z: State) -> State:
     return z ^ (z >> np.uint64(31))
 
 
-@kernel
+@compiled
 def stream(seed: int, run: int, step: int, rank: int) -> State:
     """The state that a step starts from. The initial draw is step -1."""
     s = _mix(np.uint64(seed) + _STRIDE)
@@ -101,7 +101,7 @@ def _normal_pair(b: np.uint64) -> tuple[np.float32, np.float32]:
     return radius * (_F(1) - _F(2) * sine * sine), radius * _F(2) * sine * cosine
 
 
-@kernel
+@compiled
 def fill_normals(s: State, out: Floats) -> State:
     """Fill a one-dimensional array with standard normals of single precision."""
     s = np.uint64(s)
@@ -138,7 +138,7 @@ def invert(u: float, first: float, a: float, b: float, most: int) -> int:
     return k
 
 
-@kernel
+@compiled
 def poisson(s: State, mean: float) -> tuple[State, int]:
     """A Poisson number. It saturates at 1e17."""
     s = np.uint64(s)
@@ -152,7 +152,7 @@ def poisson(s: State, mean: float) -> tuple[State, int]:
     return s, int(skewed_count(z, mean, mean, 1.0))
 
 
-@kernel
+@compiled
 def binomial(s: State, n: int, p: float) -> tuple[State, int]:
     """Successes in `n` trials of probability `p`."""
     s = np.uint64(s)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dkfem import random
+from dkfem.support import random
 
 
 def start(*key):

@@ -8,7 +8,7 @@ import resource
 from contextlib import suppress
 from pathlib import Path
 
-from dkfem.errors import DkfemError
+from dkfem.support.errors import DkfemError
 
 DEFAULTS = {
     "nodes": 5e6,

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, limits, text, random numbers, compiling, and MPI."""
