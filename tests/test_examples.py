@@ -63,17 +63,23 @@ def test_each_has_its_command_and_a_small_picture_in_the_manual(name):
     assert (ROOT / "docs" / "images" / f"example-{name}.png").stat().st_size < 150_000
 
 
-@pytest.mark.parametrize("method", ["galerkin", "pde", "particles"])
 @pytest.mark.parametrize("name", ["sir", "settlements", "predator-prey", "yeast"])
-def test_the_other_methods_run_it_too(models, name, method):
-    model = models[name]
-    step = model.time.dt / 2
-    ours = shortened(model, 6, step).totals()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The population is too sparse for galerkin")
-        theirs = shortened(model, 6, step, method=method).totals()
-    # Fewer than 5000 events make the difference.
-    np.testing.assert_allclose(theirs[0, -1], ours[0, -1], atol=4 * math.sqrt(2 * 5000))
+def test_every_method_first_changes_the_densities_as_pde_does(models, name):
+    step = models[name].time.dt / 2
+    model = models[name].replace(time=dkfem.Time(12 * step, step, save_every=12 * step))
+    before, after = dkfem.simulator(model, "density", method="pde")()
+    change = after - before
+    # These weights make the projection on pde's change least noisy.
+    weights = model.domain.node_measure * change / (after + 1e-3 * after.mean())
+    assert (change * weights).sum() > 0
+    warnings.filterwarnings("ignore", "The population is too sparse for galerkin")
+    # With so few agents, galerkin's noise runs ahead of them. It is right at a thousand times more.
+    for method, runs, bias in ("hybrid", 150, 0.03), ("particles", 40, 0.05), ("galerkin", 20, 0.3):
+        density = dkfem.simulator(model, "density", method=method)
+        changes = np.array([np.diff(density(seed=seed), axis=0)[0] for seed in range(runs)])
+        slopes = (changes * weights).sum(axis=(1, 2)) / (change * weights).sum()
+        tolerance = bias + 3 * slopes.std(ddof=1) / math.sqrt(runs)
+        assert abs(slopes.mean() - 1) < tolerance < bias + 0.3, method
 
 
 def test_sir_dies_out_as_a_branching_process_does(models):

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import shapely
 from stepping import assert_mean, cube, final, history
 
-from dkfem import Model, Rule, Species, Time
+from dkfem import Domain, Model, Rule, Species, Time
 
 
 def reacting(domain, rules, end, steps, sigma=0.0, **counts):
@@ -29,6 +30,23 @@ def test_birth_and_death_reach_poissons_law(mean):
     assert_mean(counts.sum(axis=1), mean, bias=2e-4)
     assert counts.sum(axis=1).var() == pytest.approx(mean, rel=0.14)
     assert not counts[:, model.domain.points[:, 0] == 0].any()
+
+
+@pytest.mark.parametrize("method", ["hybrid", "pde"])
+@pytest.mark.parametrize(
+    ("rule", "ways"),
+    [("a -> c", 1), ("a + b -> c + b", 50), ("a + 2 b -> c + 2 b", 50 * 49), ("0 -> c", None)],
+)
+def test_a_rate_in_space_acts_where_the_actor_is(method, rule, ways):
+    domain = Domain.from_outline(shapely.box(0, 0, 1, 1), 0.2)
+    x, y = domain.points.T
+    shape, count = x + 3 * y**2, 10**12
+    if "2 b" in rule and method == "pde":  # densities have no distinct agents
+        ways = 50**2
+    rule = Rule(rule, f"(x + 3*y**2)*{1 / ways if ways else count}", 3 if "b" in rule else None)
+    made = final(reacting(domain, [rule], 1, 200, a=count, b=50, c=0), method=method)[0, 2]
+    expected = -np.expm1(-shape) if ways else shape
+    np.testing.assert_allclose(made / (count * domain.node_measure), expected, atol=2e-4)
 
 
 def test_annihilation_of_few_follows_the_master_equation():
