@@ -5,7 +5,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 WORKERS ?= 2
 SEED ?= 1
 
-.PHONY: help setup demo lint test fuzz bench validate image image-check install-check pins
+.PHONY: help setup demo lint test test-lowest fuzz bench validate image image-check install-check pins
 
 help: ## List the targets. Give further arguments as ARGS="..."
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
@@ -23,6 +23,9 @@ lint: setup ## Check style and types
 
 test: lint ## Lint, then run the tests, the check of the layers among them
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(ARGS)
+
+test-lowest: setup ## Run the tests on the lowest versions that pyproject.toml allows
+	scripts/test_lowest.sh -n $(WORKERS) --dist worksteal $(ARGS)
 
 fuzz: setup ## Try the parsers on random input for some minutes (SEED=2 for other input)
 	FUZZ_SEED=$(SEED) $(BIN)/pytest -n $(WORKERS) --dist worksteal tests/model/properties $(ARGS)

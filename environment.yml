@@ -14,10 +14,10 @@ dependencies:
   - python-gmsh>=4.13
   - h5netcdf>=1.6
   - h5py>=3.11
-  - matplotlib-base>=3.9
+  - matplotlib-base>=3.10
   - meshio>=5.3.5
   - numba>=0.61
-  - numpy>=2
+  - numpy>=2.2
   - pandas>=2.2
   - pillow>=10
   - pyogrio>=0.10
@@ -28,7 +28,7 @@ dependencies:
   - shapely>=2.1
   - threadpoolctl>=3.5
   - tomli-w>=1.0
-  - xarray>=2025.1
+  - xarray>=2025.8
   - pip
   - hypothesis
   - openpyxl

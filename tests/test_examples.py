@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import stepping
 
 import dkfem
 from dkfem.cli import main
@@ -70,7 +71,8 @@ def test_every_method_first_changes_the_densities_as_pde_does(models, name):
     before, after = dkfem.simulator(model, "density", method="pde")()
     change = after - before
     # These weights make the projection on pde's change least noisy.
-    weights = model.domain.node_measure * change / (after + 1e-3 * after.mean())
+    measure = model.domain.node_measure
+    weights = measure * change / (after + 1e-3 * after.mean())
     assert (change * weights).sum() > 0
     warnings.filterwarnings("ignore", "The population is too sparse for galerkin")
     # With so few agents, galerkin's noise runs ahead of them. It is right at a thousand times more.
@@ -80,6 +82,8 @@ def test_every_method_first_changes_the_densities_as_pde_does(models, name):
         slopes = (changes * weights).sum(axis=(1, 2)) / (change * weights).sum()
         tolerance = bias + 3 * slopes.std(ddof=1) / math.sqrt(runs)
         assert abs(slopes.mean() - 1) < tolerance < bias + 0.3, method
+        if method != "galerkin":
+            stepping.assert_mean((before + changes) @ measure, after @ measure, bias=1e-9)
 
 
 def test_sir_dies_out_as_a_branching_process_does(models):

@@ -24,7 +24,7 @@ _SECONDS = 120
 _REINSTALL = "Reinstall dkfem in a new environment; docs/install.md lists the routes."
 _LIBRARIES = (
     "numpy scipy numba h5py h5netcdf xarray pandas matplotlib meshio shapely pyproj pyogrio "
-    "rasterio threadpoolctl"
+    "rasterio threadpoolctl python_calamine tomli_w"
 )
 _IMPORT_EACH = """
 import importlib, sys

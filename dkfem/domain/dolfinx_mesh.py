@@ -10,6 +10,7 @@ import numpy as np
 from dkfem.domain.splitting import to_simplices
 from dkfem.support.arrays import Floats, Ints
 from dkfem.support.errors import DkfemError
+from dkfem.support.surroundings import own_jit_options
 
 # DOLFINx numbers the corners of a square face row by row, and VTK goes round it.
 _AS_VTK = {
@@ -62,7 +63,8 @@ def _corner_values(expression: Any, mesh: Any) -> tuple[Floats, Floats]:
 
     corners = basix.geometry(mesh.basix_cell()).astype(mesh.geometry.x.dtype)
     owned = _owned_cells(mesh)
-    compiled = fem.Expression(expression, corners, comm=mesh.comm, dtype=mesh.geometry.x.dtype)
+    with own_jit_options():
+        compiled = fem.Expression(expression, corners, comm=mesh.comm, dtype=corners.dtype)
     values = compiled.eval(mesh, np.arange(len(owned), dtype=np.int32))
     return mesh.geometry.x[owned[:, : len(corners)].ravel()], values.ravel()
 

@@ -154,7 +154,7 @@ def _own_copy(value: Any, key: str, folder: Path | None) -> Any:
             return InputFile.at(locate(value, folder or Path()), value if folder else "")
     elif isinstance(value, os.PathLike):
         return InputFile.at(locate(os.fsdecode(value), Path()))
-    elif id(value) in _MESH_POINTS and key:
+    elif id(value) in _MESH_POINTS and key:  # in a list of positions, it stays an array
         return dict(zip(AXES, value.tolist(), strict=False))
     elif hasattr(value, "__geo_interface__"):
         return copy.deepcopy(value)
