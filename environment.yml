@@ -9,7 +9,7 @@ dependencies:
   - petsc4py
   - slepc4py
   - mpich
-  - mpi4py>=4
+  - mpi4py>=4.1
   - c-compiler
   - python-gmsh>=4.13
   - h5netcdf>=1.6

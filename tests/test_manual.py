@@ -29,7 +29,8 @@ def run_page(tmp_path, monkeypatch):
             if language == "python":
                 exec(code, names)
             elif language == "sh" and code.startswith("dkfem "):
-                subprocess.run([sys.executable, "-m", *shlex.split(code)], check=True)
+                for command in code.replace("\\\n", "").splitlines():
+                    subprocess.run([sys.executable, "-m", *shlex.split(command)], check=True)
         return names
 
     return run
@@ -50,6 +51,25 @@ def test_library(run_page, capsys):
     assert names["tide"].potential_at(0, np.pi).min() == pytest.approx(-0.04)
     assert names["walkers"] == pytest.approx(1e6)
     assert "Did you mean 'adopter'?" in capsys.readouterr().out
+
+
+def test_parameters(run_page):
+    names = run_page("docs/parameters.md")
+    assert names["crowded"].reactions[0].rate == pytest.approx(
+        names["model"].reactions[0].rate / 1e4
+    )
+    assert names["arrival"].parameters == ("growth", "mobility")
+    assert names["best"] == pytest.approx(0.02, rel=0.15)
+    before, after = names["result"].totals().sel(species="adopter").values[0, -2:]
+    assert before <= 50_000 < after
+
+
+def test_sweeps(run_page):
+    names = run_page("docs/sweeps.md")
+    adopters = names["data"]["final_totals"].sel(species="adopter").mean("run")
+    assert (np.diff(adopters) > 0).all()
+    assert names["listed"]["motion.sigma"].values.tolist() == [0.14, 0.11]
+    assert "density_mean" not in names["listed"]
 
 
 def test_tutorial(run_page):

@@ -25,11 +25,7 @@ from dkfem.support.text import note_read
 
 _FIELD_KEYS = ("potential", "density", "rate", "fields", "regions", "distance")
 _FILE_KEYS = ("raster", "positions", "places", "file")
-_BY_NAME = (
-    "fields",
-    "regions",
-    "parameters",
-)  # their keys are the user's names, and say nothing of the values
+_BY_NAME = ("fields", "regions", "parameters")  # their keys are the user's, and mean nothing here
 _KEPT_BYTES = 2**26
 _DEEPEST = 12
 _FILES: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
