@@ -44,21 +44,25 @@ PARTS = _meanings({
 DATUMS = _meanings({
     4326: "wgs84 wgs1984 crs84", 4322: "wgs72", 4258: "etrs89 etrs1989", 4230: "ed50 ed1950",
     4269: "nad83 nad1983", 4267: "nad27 nad1927", 4277: "osgb osgb36 osgb1936", 27700: "bng",
-    4283: "gda94", 7844: "gda2020", 4202: "agd66", 4203: "agd84", 4618: "sad69", 4301: "tokyo",
-    4674: "sirgas2000", 4167: "nzgd2000", 4272: "nzgd49", 21781: "lv03", 2056: "lv95",
+    4283: "gda94 gda1994", 7844: "gda2020", 4202: "agd66", 4203: "agd84", 4618: "sad69",
+    4301: "tokyo", 4674: "sirgas2000", 4167: "nzgd2000", 4272: "nzgd49", 21781: "lv03",
+    2056: "lv95",
 })  # fmt: skip
 AXES = _meanings({
     "lon": "lon long lng longitude longitud longitudine",
     "lat": "lat latitude latitud latitudine",
     "easting": "easting eastings", "northing": "northing northings", "x": "x", "y": "y", "z": "z",
 })  # fmt: skip
-SIGN_WORDS = {"hemisphere", "hemi", "hem", "dir", "direction", "ref", "side", "sign", "ns", "ew"}
+HEMISPHERE_WORDS = {"hemisphere", "hemi", "hem", "hemisphare", "hemisferio", "emisfero"}
+SIGN_WORDS = {*HEMISPHERE_WORDS, "dir", "direction", "ref", "side", "sign", "ns", "ew", "cardinal"}
 
 _FILLERS = (
     "coord coords coordinate coordinates koord point site gps geo geographic gcs geometry centroid "
     "pos position location dwc va dec decimal unit units zone utm datum proj longlat positive "
-    "in of or to"
+    "in of or to assumed"
 )
+# As in "plot_lat". A "plot_x" is sooner a position within the plot.
+_OWNERS = {"plot", "sample", "station", "trap", "nest", "locality", "village", "centre", "center"}
 _QUALIFIERS = {*ANGLES, *LENGTHS, *COMPASS, *PARTS, *SIGN_WORDS, *_FILLERS.split()}
 _LONG = "|".join(sorted(word for word in _QUALIFIERS - {"in", "of", "or", "to"} if len(word) > 1))
 _GLUED = re.compile(
@@ -66,11 +70,11 @@ _GLUED = re.compile(
     "|(utm|deg)([enw])"
 )
 _SYSTEM = re.compile(
-    r"epsg\W*\d+|utm(?:\W*zone)?\W*\d\d?[c-x]?\b|"
+    r"epsg\W*\d+|\b4326\b|utm(?:\W*zone)?\W*\d\d?[c-x]?\b|"
     + "|".join(re.sub(r"(?<=\D)(?=\d)", r"\\W*", name) for name in sorted(DATUMS, reverse=True))
 )
 # As in "(west is negative)", which is the usual way and says nothing of the rows.
-_USUAL_SIGNS = re.compile(
+USUAL_SIGNS = re.compile(
     r"(neg\w*|minus|[-−]ve|((?<=[(\[,/])|(?<=\+[en] ))[-−])[ =:]*((for|is|are|values?) )*"
     r"(w|west|s|south)\b|\b(w|west|s|south)[ =:]*(is )?(neg\w*|minus|[-−](ve)?(?=[),/\]]))"
 )
@@ -119,7 +123,7 @@ def heading(text: str) -> Heading:
         "NFKD", re.sub("^(['\"])(.+)\\1$", r"\2", text[:200].translate(_MARKS))
     )
     plain = re.sub("(?<=[a-z])(?=[A-Z])|[\u0300-\u036f]", lambda m: "" if m[0] else " ", plain)
-    plain = _USUAL_SIGNS.sub(" ", plain.casefold())
+    plain = USUAL_SIGNS.sub(" ", plain.casefold())
     systems = tuple(_SYSTEM.findall(plain))
     key = re.sub(r"\W", "", re.split(r"[(\[/]", plain)[0])
     head, *rest = re.split(r"[(\[/]", _SYSTEM.sub(" ", plain), maxsplit=1)
@@ -129,19 +133,47 @@ def heading(text: str) -> Heading:
     words = {*before, *after} | {"utm" for system in systems if system.startswith("utm")}
     axes = {AXES[word] for word in before if word in AXES}
     if "utm" in words and not axes:
-        axes = {{"E": "easting", "N": "northing"}.get(COMPASS.get(w, ""), "") for w in before} - {
-            ""
-        }
+        points = {COMPASS.get(word) for word in before}
+        axes = {axis for point, axis in (("E", "easting"), ("N", "northing")) if point in points}
     if axes:
         axes |= {AXES[word] for word in after if word in AXES}
     for letter, *others in ("x", "lon", "easting"), ("y", "lat", "northing"):
         if axes.intersection(others):
             axes.discard(letter)
     extras = [word for word in before if word not in AXES]
-    axis = axes.pop() if len(axes) == 1 and _QUALIFIERS.issuperset(extras) else None
+    unknown = {*extras} - _QUALIFIERS - (_OWNERS if axes <= {"lon", "lat"} else set())
+    axis = axes.pop() if len(axes) == 1 and not unknown else None
     unusual = [word for word in extras if word not in ("deg", "dd", "km", "m", "decimal", "°")]
     short = bool({"lon", "lat"}.intersection(before))
     rank = len(unusual), bool(_SYSTEM.search(key)), "wgs" not in key, not short
     remarks = tuple(word for word in after if word not in _QUALIFIERS and word not in AXES)
     known = frozenset(words - {*remarks, *(AXES if axis else ())})
     return Heading(" ".join(text.split()), key, axis, known, remarks, systems, rank)
+
+
+def _joined(text: str, more: str) -> str:
+    return f"{text} ({more})" if text and more else text or more
+
+
+def with_units(header: list[str], below: list[str]) -> list[str] | None:
+    """The header with the row below it, if that is a row of units."""
+    pairs = [(top, "" if low == top else low) for top, low in zip(header, below, strict=True)]
+    units = [heading(low) for top, low in pairs if heading(top).axis]
+    stated = any(unit.words or unit.systems for unit in units) or set(below) <= {"", "-"}
+    if stated and all(unit.only_qualifies for unit in units):
+        return [_joined(*pair) for pair in pairs]
+    return None
+
+
+def with_groups(header: list[str], above: list[str]) -> list[str]:
+    """The header with the units, systems and hemispheres that stand above its coordinates."""
+    header, spanning = list(header), ""
+    lone = len({text for text in above if text}) == 1
+    for k, text in enumerate(header):
+        group = heading("".join(above[k : k + 1]).strip() or spanning)
+        points, spanning = group.words & COMPASS.keys(), ""
+        stated = group.systems or points or group.words & {*LENGTHS, *ANGLES}
+        region = lone and points == group.words and not group.systems  # a title like "West"
+        if heading(text).axis and group.only_qualifies and stated and not region:
+            header[k], spanning = _joined(text, group.text), "" if points else group.text
+    return header

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dkfem.model.headings import Heading, heading
+from dkfem.model.headings import Heading, heading, with_groups, with_units
 from dkfem.support.errors import DkfemError
 from dkfem.support.text import read_text
 
 _DELIMITERS = ";,\t| "
+_COMMENT = re.compile(" *#[ #]")
 _ROWS_BEFORE_HEADER = 50
 _SPARE_CELLS, _MOST_CELLS = 1000, 20_000  # in a row, which bound the memory for a damaged file
 
@@ -22,11 +23,13 @@ _SPARE_CELLS, _MOST_CELLS = 1000, 20_000  # in a row, which bound the memory for
 @dataclass(frozen=True, eq=False)
 class Table:
     """`cells` are text, or numbers where the file stores them so. Their columns count from 0, and
-    their index is the number of each `unit` in the file. `headings` is empty without a header."""
+    their index is the number of each `unit` in the file. `headings` is empty without a header.
+    `preamble` has the lines above the header, and comments."""
 
     path: str
     headings: list[Heading]
     cells: pd.DataFrame
+    preamble: list[str]
     unit: str = "line"
     delimiter: str = ""
 
@@ -54,19 +57,17 @@ def header_of(cells: pd.DataFrame) -> tuple[int, int]:
     return best
 
 
-def table_of(path: str, header: list[str], cells: pd.DataFrame, **layout: str) -> Table:
-    """The rows that are not blank. A row of units becomes part of the headings."""
+def table_of(
+    path: str, header: list[str], cells: pd.DataFrame, above: list[list[str]], **layout: str
+) -> Table:
+    """The rows that are not blank. The rows `above` the header are titles or group its columns."""
     cells = cells[[any(map(as_text, row)) for row in cells.to_numpy().tolist()]]
-    if header and len(cells):
-        below = [as_text(cell) for cell in cells.iloc[0]]
-        pairs = [(top, "" if low == top else low) for top, low in zip(header, below, strict=True)]
-        units = [heading(low) for top, low in pairs if heading(top).axis]
-        stated = any(unit.words or unit.systems for unit in units) or set(below) <= {"", "-"}
-        if stated and all(unit.only_qualifies for unit in units):
-            header, cells = [f"{top} ({low})" if low else top for top, low in pairs], cells[1:]
+    if header and len(cells) and (both := with_units(header, [*map(as_text, cells.iloc[0])])):
+        header, cells = both, cells[1:]
     if not len(cells):
         raise DkfemError(f"{path} has no rows of data. Add some below a header, or leave it out.")
-    return Table(path, [heading(text) for text in header], cells, **layout)
+    headings = [*map(heading, with_groups(header, above[-1]) if above else header)]
+    return Table(path, headings, cells, [" ".join(filter(None, row)) for row in above], **layout)
 
 
 def _split(lines: list[str], delimiter: str, quoted: bool) -> pd.DataFrame:
@@ -144,24 +145,32 @@ def _layout(lines: list[str]) -> tuple[str, int, list[str]]:
     return next((each for each in ";\t, " if each in data), ","), 0, []
 
 
+def _check_widths(
+    cells: pd.DataFrame, lines: list[str], header: list[str], delimiter: str, path: str
+) -> None:
+    named = max(k for k, text in enumerate(header, 1) if text.strip())
+    for line, row in cells[(cells.iloc[:, named:] != "").any(axis=1)].iterrows():
+        count = re.sub('"[^"]*"', "", lines[line - 1]).count(delimiter) + 1
+        if "".join(row[named if count > len(header) else len(header) :]).strip():
+            raise DkfemError(
+                f"{path}, line {line}: there are more cells than the {len(header)} headings. "
+                "Put quotes round names with a comma, and with decimal commas "
+                "separate the columns by semicolons."
+            )
+
+
 def read_csv(path: str | os.PathLike[str]) -> Table:
     """A text file whose header names coordinates, after any title, or that has no header."""
     lines = read_text(path).split("\n")
     try:
         delimiter, start, header = _layout(lines)
-        body = ["" if line.lstrip(" ").startswith(("# ", "##")) else line for line in lines[start:]]
+        body = ["" if _COMMENT.match(line) else line for line in lines[start:]]
         cells = _rows([""] * start + body, delimiter, header, str(path))
     except pd.errors.ParserError as error:
         raise DkfemError(f"{path} is not a table ({str(error).strip()}). Check it.") from None
     if header:
-        named = max(k for k, text in enumerate(header, 1) if text.strip())
-        for line, row in cells[(cells.iloc[:, named:] != "").any(axis=1)].iterrows():
-            count = re.sub('"[^"]*"', "", lines[line - 1]).count(delimiter) + 1
-            if "".join(row[named if count > len(header) else len(header) :]).strip():
-                raise DkfemError(
-                    f"{path}, line {line}: there are more cells than the {len(header)} headings. "
-                    "Put quotes round names with a comma, and with decimal commas "
-                    "separate the columns by semicolons."
-                )
+        _check_widths(cells, lines, header, delimiter, str(path))
         cells = cells.reindex(columns=range(len(header)), fill_value="")
-    return table_of(str(path), header, cells, delimiter=delimiter)
+    above = [[line] for line in lines[start:] if _COMMENT.match(line)]
+    above += [[*map(_unquoted, line.split(delimiter))] for line in lines[:start][:-1]]
+    return table_of(str(path), header, cells, above, delimiter=delimiter)

@@ -41,6 +41,7 @@ def cap(latitude):
         (box(-180, 50, 10, 70), box(-180, 50, 10, 70), "long way"),
         (box(-10, 50, 190, 70), box(-10, 50, 190, 70), None),
         (box(160, 0, -150, 30), box(160, 0, 210, 30), "short way"),
+        (box(130, -20, -100, 20), box(130, -20, 260, 20), "short way"),
         (box(160, 0, -180, 30), box(160, 0, 180, 30), "short way"),
         (box(340, 0, 20, 30), box(-20, 0, 20, 30), "short way"),
         (box(160, 0, -150, 30).exterior, box(160, 0, 210, 30), "short way"),
@@ -58,6 +59,15 @@ def test_wide_shapes_are_the_same_as_outlines_and_as_regions(drawn, meant, guess
     said = [note for note in domain.notes if note.startswith("Took")]
     assert [guess in note for note in said] == [True] * (guess is not None)
     assert share(domain, drawn) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::dkfem.DkfemWarning")
+@pytest.mark.parametrize("west", [0, 175])
+def test_a_box_too_wide_for_a_map_goes_the_way_that_meets_the_map(west):
+    drawn, part = box(130, -20, -100, 20), box(west, 0, west + 10, 10)
+    domain = Domain.from_outline(drawn, 200, crs=LONLAT, clip=part.bounds)
+    assert domain.measure == pytest.approx(true_area(part), rel=2e-3)
+    assert share(domain, drawn) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import pytest
 
 from dkfem import DkfemError, Domain
 from dkfem.cli import main
+from dkfem.domain.gmsh_session import gmsh_session
 
 CELLS = [("triangle", np.array([[0, 1, 2], [0, 2, 3]]))]
 
@@ -65,6 +66,29 @@ def test_a_second_part_that_cannot_be_read_is_refused(tmp_path, suffix):
     path.write_text(text)
     with pytest.raises(DkfemError, match="only one could be read"):
         Domain.from_file(path)
+
+
+def test_a_second_avs_mesh_is_refused(tmp_path):
+    square(0).write(path := tmp_path / "m.avs")
+    assert Domain.from_file(path).measure == 1
+    path.write_text(2 * path.read_text())
+    with pytest.raises(DkfemError, match="4 cells, and only 2"):
+        Domain.from_file(path)
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_one_file_of_a_partitioned_mesh_gets_a_note(tmp_path, version):
+    with gmsh_session({"Mesh.MshFileVersion": version}) as gmsh:
+        gmsh.model.occ.addRectangle(0, 0, 0, 2, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.generate(2)
+        gmsh.model.mesh.partition(2)
+        for split in 0, 1:
+            gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", split)
+            gmsh.write(str(tmp_path / "m.msh"))
+    whole, part = (Domain.from_file(tmp_path / name) for name in ("m.msh", "m_1.msh"))
+    assert (whole.measure, whole.notes) == (pytest.approx(2), ())
+    assert "only partition 1" in part.notes[0]
 
 
 def test_a_second_section_of_gmsh_elements_is_refused(tmp_path):

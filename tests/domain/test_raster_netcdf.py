@@ -244,3 +244,18 @@ def test_a_link_to_another_file_is_not_followed(tmp_path, square):
         file["w"] = h5py.ExternalLink(str(tmp_path / "other.nc"), "v")
     with pytest.raises(DkfemError, match="'w' is kept somewhere else"):
         sample(path, square, variable="w")
+
+
+def test_longitudes_that_count_westwards(tmp_path, england):
+    east, north = np.arange(-3.95, 4, 0.1), ("lat", np.arange(50.05, 54, 0.1))
+    values = np.tile(east, (len(north[1]), 1))
+    right = sample(netcdf(tmp_path, values, ("lon", east), north), england)
+    file = netcdf(tmp_path, values, ("lon", -east, {"units": "degrees_west"}), north)
+    assert sample(file, england) == pytest.approx(right, abs=1e-9)
+
+
+@pytest.mark.parametrize("marker", [-999, -(2**31)])
+def test_a_usual_marker_that_is_not_declared_gets_a_warning(tmp_path, square, marker):
+    file = netcdf(tmp_path, [[1.0, marker], [1, 1]], ("x", [1, 3]), ("y", [0.5, 1.5]))
+    with pytest.warns(DkfemWarning, match=f"set nodata = {marker}"):
+        sample(file, square)

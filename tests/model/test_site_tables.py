@@ -2,8 +2,10 @@
 
 import datetime
 import json
+import os
 import re
 import tomllib
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -269,7 +271,24 @@ def test_unclear_spreadsheets():
     with pytest.raises(DkfemError, match=r"row 2: 'A' has no coordinates. A formula"):
         places(file, PLAIN, sheet="old")
     with pytest.raises(DkfemError, match="cannot be read as a spreadsheet"):
-        places(csv("name,x,y", "sites.xlsx"))
+        places(csv("PK\3\4 and no more", "sites.xlsx"))
+
+
+def test_a_table_is_known_by_its_content():
+    assert places(csv("name\tx\ty\nA\t3\t4", "sites.xls"), PLAIN) == {"A": [3, 4]}
+    os.rename(workbook(s=[["name", "x", "y"], ["A", 3, 4]]), "sites.csv")
+    assert places("sites.csv", PLAIN) == {"A": [3, 4]}
+
+
+def test_open_document_spreadsheet():
+    columns = [np.array(["A"], object), *np.array([NORTHWEST]).T]
+    pyogrio.raw.write("sites.ods", None, columns, ["name", "lon", "lat"])
+    assert places("sites.ods") == near(A=NORTHWEST)
+
+
+def test_a_merged_heading_above_the_coordinates():
+    rows = [[None, "Coordinates (km)"], ["name", "x", "y"], ["A", 450, 200]]
+    assert places(workbook(["B1:C1"], s=rows), BRITAIN) == near(A=[450e3, 200e3])
 
 
 @pytest.mark.parametrize("name", ["sites.shp", "sites.gpkg", "sites.geojson"])
@@ -279,6 +298,10 @@ def test_layer_of_points(name):
     kind = {"geometry_type": "Point", "crs": "EPSG:3857"}
     pyogrio.raw.write(name, shapely.to_wkb(points), columns, ["units", "lat", "Name"], **kind)
     assert places(name) == near(A=NORTHWEST, B=SOUTHEAST)
+    with zipfile.ZipFile("all.zip", "w") as archive:
+        for file in set(os.listdir()) - {"all.zip"}:
+            archive.write(file, f"survey/{file}")
+    assert places("all.zip") == near(A=NORTHWEST, B=SOUTHEAST)
 
 
 @pytest.mark.filterwarnings("ignore:'crs' was not provided")
@@ -393,3 +416,87 @@ def test_unknown_types():
     assert agents(file, species=False) == [[1, 2]]
     with pytest.warns(DkfemWarning, match="1 of an unknown type"):
         assert agents(file, ["ovis_aries"], skip=True) == [[1]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",West,North\nname,lon,lat\nA,2.83,45.675",
+        "Table 1\n,°W,\nname,lon,lat\nA,2.83,45.675",
+        ",Latitude,,,Longitude,,\nname,deg,min,sec,deg,min,sec\nA,45,40,30,-2,49,48",
+        "name,lon,lat,EorW,NorS\nA,2.83,45.675,W,N",
+        "name,lon,lat,Hemisphäre\nA,2.83,45.675,W",
+        "name,lon,lat,lon_unit\nA,2.83,45.675,degrees_west",
+        "name,plot_lon,plot_lat\nA,-2.83,45.675",
+        "name,lon_4326,lat_4326\nA,-2.83,45.675",
+        "name,lon,lat,geodeticDatum\nA,-2.83,45.675,World Geodetic System 1984",
+        "name,lon,lat,geodeticDatum\nA,-2.83,45.675,WGS 84 (assumed)",
+        "name,lon,lat,crs\nA,-2.83,45.675,+proj=longlat +datum=WGS84 +no_defs",
+        "Degrees west are negative (WGS 84)\nname,lon,lat\nA,-2.83,45.675",
+    ],
+)
+def test_what_stands_round_the_header(text):
+    assert places(csv(text)) == near(A=NORTHWEST)
+
+
+def test_a_system_above_the_coordinates_or_spelled_out():
+    shifted = near(A=converted(NORTHWEST, 4230, 4326))
+    assert places(csv(",ED50,\nname,lon,lat\nA,-2.83,45.675")) == shifted
+    assert places(csv("name,lon,lat,datum\nA,-2.83,45.675,European Datum 1950")) == shifted
+
+
+@pytest.mark.parametrize(
+    ("text", "domain"),
+    [
+        ("Longitudes in degrees west\nname,lon,lat\nA,2,5", MAP),
+        ("name,lon,lat\nA,2,5\n# latitudes are south", MAP),
+        ("Sites (datum: ED50)\nname,lon,lat\nA,2,5", MAP),
+        ("name,lat,lon,card\nA,5,2,W", MAP),
+        ("Coordinates in feet\nname,x,y\nA,450000,200000", BRITAIN),
+        ("UTM zone 30N\nname,x,y\nA,450000,200000", BRITAIN),
+    ],
+)
+def test_a_remark_that_is_not_applied_gets_a_warning(text, domain):
+    with pytest.warns(DkfemWarning, match="is not applied"):
+        places(csv(text), domain)
+
+
+@pytest.mark.parametrize("title", ["West", "Sites in the south", "Longitudes from 8°W to 8°E"])
+def test_a_title_that_says_nothing_of_the_coordinates(title):
+    assert places(csv(f"{title}\nlon,lat,name\n2,5,A")) == near(A=[2, 5])
+
+
+@pytest.mark.parametrize("header", ["name,x (W-E),y (S-N),find", "name,x,y,unit"])
+def test_directions_of_axes_and_lettered_units_change_nothing(header):
+    assert places(csv(f"{header}\nA,1,2,M\nB,3,4,N"), PLAIN) == {"A": [1, 2], "B": [3, 4]}
+
+
+@pytest.mark.parametrize(
+    ("title", "cells", "names"),
+    [
+        ("cal_bp", (7100, 7100), ["line 2", "line 3"]),
+        ("date", ("2020-05-01", ""), ["line 2", "line 3"]),
+        ("grave", (12, 7), ["12", "7"]),
+    ],
+)
+def test_dates_are_no_names(title, cells, names):
+    assert list(places(csv(f"x,y,{title}\n1,2,{cells[0]}\n3,4,{cells[1]}"), PLAIN)) == names
+
+
+@pytest.mark.parametrize("titles", ["deer,wolf", "n_deer,n_wolf", "Deer count,Wolf count"])
+def test_a_column_of_counts_for_each_type(titles):
+    file = csv(f"x,y,{titles}\n1,1,2,0\n5,1,1,1")
+    assert agents(file, ["deer", "wolf"]) == [[1, 1, 5], [5]]
+
+
+@pytest.mark.parametrize("title", ["n_cases", "No. of birds", "pop_2020", "presence"])
+def test_what_may_be_a_count_is_refused_unless_it_is_always_one(title):
+    assert agents(csv(f"x,y,{title}\n1,1,1\n5,1,1")) == [[1, 5]]
+    with pytest.raises(DkfemError, match=f'count = "{title}"'):
+        agents(csv(f"x,y,{title}\n1,1,1\n5,1,0"))
+
+
+def test_types_under_any_heading_and_in_any_case():
+    assert agents(csv("x,y,animal\n1,1,Deer\n5,1,Wolf"), ["deer", "wolf"]) == [[1], [5]]
+    with pytest.raises(DkfemError, match="'dead' is not among the species"):
+        agents(csv("x,y,status\n1,1,ill\n5,1,dead"), ["ill"])

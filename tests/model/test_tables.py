@@ -59,7 +59,8 @@ def test_places_as_people_save_them(csv, text):
         ("name,x,y\n", "no rows"),
         ("1,2", "lacks a header"),
         ("name,x,y\n,1,2", "places: .*line 2 has no name"),
-        ("PK\3\4\0\0\0\1", "not a text file"),
+        ("PK\3\4\0\0\0\1", "cannot be read as a spreadsheet"),
+        ("\0\0\0\1\2\3\0\0\0", "not a text file"),
     ],
 )
 def test_unclear_tables_get_a_message(csv, text, message):

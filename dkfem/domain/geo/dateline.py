@@ -3,6 +3,7 @@
 import numpy as np
 import shapely
 
+from dkfem.domain.geo.flatten import WIDEST_REACH, centre
 from dkfem.support.arrays import Array, Floats
 
 TURNS = (-720, -360, 0, 360, 720)
@@ -48,7 +49,7 @@ def _cap(xy: Floats, turns: Floats) -> Floats:
     return cap
 
 
-def _ring(ring: shapely.LinearRing, guesses: list[str]) -> Floats:
+def _ring(ring: shapely.LinearRing, jump: float, guesses: list[str]) -> Floats:
     """A ring's corners, with longitudes that run on without a jump."""
     drawn = shapely.get_coordinates(ring)
     xy = drawn[np.r_[True, np.diff(drawn, axis=0).any(axis=1)]]
@@ -61,7 +62,7 @@ def _ring(ring: shapely.LinearRing, guesses: list[str]) -> Floats:
         return np.asarray(drawn)  # in neither -180 to 180 nor 0 to 360, so nothing was wrapped
     if shapely.Polygon(xy).is_valid:
         edge = f"an edge between longitudes {west:g} and {east:g}"
-        if lengths.max() < _JUMP or (polar and xy[:, 1].min() <= 0 <= xy[:, 1].max()):
+        if lengths.max() < jump or (polar and xy[:, 1].min() <= 0 <= xy[:, 1].max()):
             guesses.append(
                 f"Took {edge} to go the long way, through {(west + east) / 2:g}. For the short "
                 f"way, write {west:g} as {west + 360:g}."
@@ -75,9 +76,9 @@ def _ring(ring: shapely.LinearRing, guesses: list[str]) -> Floats:
     return _cap(xy, turns) if polar else _joined(xy, turns)
 
 
-def _polygon(polygon: shapely.Polygon, guesses: list[str]) -> shapely.Geometry:
+def _polygon(polygon: shapely.Polygon, jump: float, guesses: list[str]) -> shapely.Geometry:
     rings = shapely.get_rings(polygon)
-    shell, *holes = corners = [_ring(ring, guesses) for ring in rings]
+    shell, *holes = corners = [_ring(ring, jump, guesses) for ring in rings]
     if all(np.array_equal(xy, ring.coords) for xy, ring in zip(corners, rings, strict=True)):
         return polygon
     if holes and np.ptp(shell[:, 0]) > 360 - 2 * _SLACK:  # a hole may lie across the cut
@@ -94,16 +95,35 @@ def _line(line: shapely.LineString) -> shapely.LineString:
     return shapely.LineString(_joined(xy, np.round(steps / 360) * (np.abs(steps) >= _JUMP)))
 
 
-def unwrapped(parts: Array, notes: list[str]) -> Array:
+def _unwrapped(parts: Array, jump: float, guesses: list[str]) -> Array:
+    found = [
+        _polygon(part, jump, guesses) if isinstance(part, shapely.Polygon) else _line(part)
+        for part in parts
+    ]
+    return np.fromiter(found, object)
+
+
+def _of_no_use(parts: Array, wanted: Floats) -> bool:
+    """Whether some parts are wider than any map, and have none of the `wanted` longitudes."""
+    west, _, east, _ = shapely.bounds(parts).T
+    wide = east - west > 180
+    inside = (wanted[:, None] - west[wide] - 1) % 360 < (east - west)[wide] - 2
+    if not wide.any() or inside.any():
+        return False
+    return centre(shapely.get_coordinates(shapely.segmentize(parts[wide], 5)))[2] > WIDEST_REACH
+
+
+def unwrapped(parts: Array, wanted: Floats, notes: list[str]) -> Array:
     """Points, lines and polygons that are right on a plane of longitude and latitude.
 
-    A ring is taken as a GIS draws it, unless it would cross itself or has an edge of `_JUMP`
-    degrees or more. Then its edges go the short way, and longitudes may pass ±180.
+    A ring is taken as a GIS draws it, unless it would cross itself, has an edge of `_JUMP` degrees
+    or more, or fits no map and misses all `wanted` longitudes, which may be none. Then its edges go
+    the short way, and longitudes may pass ±180.
     """
     guesses: list[str] = []
     parts, bounds = parts.copy(), shapely.bounds(parts).reshape(-1, 4)
-    for k in np.flatnonzero(bounds[:, 2] - bounds[:, 0] > 180):
-        is_area = isinstance(parts[k], shapely.Polygon)
-        parts[k] = _polygon(parts[k], guesses) if is_area else _line(parts[k])
+    if (wide := bounds[:, 2] - bounds[:, 0] > 180).any():
+        jump = 180 if _of_no_use(_unwrapped(parts[wide], _JUMP, []), wanted) else _JUMP
+        parts[wide] = _unwrapped(parts[wide], jump, guesses)
     notes.extend(list(dict.fromkeys(guesses))[:3])
     return parts

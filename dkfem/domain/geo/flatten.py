@@ -19,6 +19,8 @@ from dkfem.domain.geo.projection import (
 from dkfem.support.arrays import Floats, Ints
 from dkfem.support.errors import DkfemError
 
+WIDEST_REACH = 85  # degrees from the middle of a map to its edge
+
 
 def centre(lonlat: Floats) -> tuple[float, float, float]:
     """The middle of some places, and the angle in degrees from there to the farthest."""
@@ -36,7 +38,7 @@ def centre(lonlat: Floats) -> tuple[float, float, float]:
 def map_for(lonlat: Floats, remedy: str, notes: list[str]) -> str:
     """The equal-area projection about the middle of some places. `remedy` is for too many."""
     longitude, latitude, reach = centre(lonlat)
-    if reach > 85:
+    if reach > WIDEST_REACH:
         raise DkfemError(
             "it spans more than a hemisphere, which no flat map shows with true distances. "
             + remedy

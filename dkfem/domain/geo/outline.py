@@ -113,12 +113,17 @@ def _reshaped(land: Land, options: Options, sizes: Sizes, place: Place, notes: l
     return land
 
 
+def _longitudes(west: float, east: float) -> Floats:
+    return np.linspace(west, east + 360 * (east < west), 9)
+
+
 def outline_to_mesh(
     source: Any, options: Options
 ) -> tuple[Floats, Ints, str | None, str | None, tuple[str, ...]]:
     """Points, cells, coordinate system, unit and notes."""
     notes: list[str] = []
-    shapes = read_shapes(source, options.layer, options.crs, notes)
+    wanted = np.empty(0) if options.clip is None else _longitudes(*options.clip[:, 0])
+    shapes = read_shapes(source, options.layer, options.crs, wanted, notes)
     land, crs, place = _flat_land(shapes, options, notes)
     unit = None if crs is None else parse_crs(crs)[1]
     sizes = _sizes(land, options, place, unit, notes)

@@ -30,9 +30,9 @@ def _shapes(
             f"crs is {crs!r}, but the domain is nowhere on Earth. Give the domain a crs too."
         )
     notes: list[str] = []
-    shapes = read_shapes(
-        source, layer, crs if domain.crs else "none", notes, prefer=prefer, degrees=degrees
-    )
+    some = domain.points[:: 1 + len(domain.points) // 500]
+    crs, wanted = (crs, domain.unproject(some)[:, 0]) if domain.crs else ("none", np.empty(0))
+    shapes = read_shapes(source, layer, crs, wanted, notes, prefer=prefer, degrees=degrees)
     if shapes.system is not None and shapes.system.is_geographic:
         note_datum(shapes.system, domain.unproject(domain.points[:1])[0], notes, guess_only=True)
     for note in notes:

@@ -23,7 +23,7 @@ from dkfem.domain.geo.projection import (
     read_crs,
     transform,
 )
-from dkfem.support.arrays import Array
+from dkfem.support.arrays import Array, Floats
 from dkfem.support.errors import DkfemError
 
 IGNORED_Z = "Ignored the outline's z values."
@@ -80,7 +80,7 @@ def _areas(parts: Array, notes: list[str]) -> Array:
     return polygons
 
 
-def _lines_unwrapped(parts: Array, notes: list[str]) -> Array:
+def _lines_unwrapped(parts: Array, wanted: Floats, notes: list[str]) -> Array:
     """Lines that are to enclose an area. Closed ones follow the rule for polygons."""
     if len(polygons_in(parts)):
         return parts
@@ -89,7 +89,7 @@ def _lines_unwrapped(parts: Array, notes: list[str]) -> Array:
         return parts
     lines = single_parts(shapely.line_merge(shapely.GeometryCollection(list(parts))))
     closed = shapely.is_closed(lines) & (shapely.get_num_points(lines) > 3)
-    areas = unwrapped(np.fromiter(map(shapely.Polygon, lines[closed]), object), notes)
+    areas = unwrapped(np.fromiter(map(shapely.Polygon, lines[closed]), object), wanted, notes)
     return single_parts(np.r_[shapely.boundary(areas), lines[~closed]])
 
 
@@ -107,6 +107,7 @@ def read_shapes(
     source: Any,
     layer: str | None,
     crs: Any,
+    wanted: Floats,
     notes: list[str],
     *,
     prefer: str = "Polygon",
@@ -115,7 +116,8 @@ def read_shapes(
     """The shapes in their own coordinates, with a note for each repair and each guess.
 
     If polygons are preferred, only areas are given. `crs` overrides the source's system. With
-    `degrees`, a shapely object is in longitude and latitude if it can be.
+    `degrees`, a shapely object is in longitude and latitude if it can be. The `wanted` longitudes
+    are those of the map, if they are known, and may decide which way an edge goes round the Earth.
     """
     parts, stated = _stated(source, layer, crs, prefer, degrees, notes)
     system = None if stated is None else read_crs(stated)
@@ -131,6 +133,6 @@ def read_shapes(
         if (np.abs(shapely.get_coordinates(parts)[:, 0]) > 180.001).any():
             notes.append(TURNED)
     if prefer == "Polygon":
-        parts = _areas(_lines_unwrapped(parts, notes) if geographic else parts, notes)
-    parts = _repaired(unwrapped(parts, notes) if geographic else parts, notes)
+        parts = _areas(_lines_unwrapped(parts, wanted, notes) if geographic else parts, notes)
+    parts = _repaired(unwrapped(parts, wanted, notes) if geographic else parts, notes)
     return Shapes(polygons_in(parts) if prefer == "Polygon" else parts, system)

@@ -65,6 +65,8 @@ def check_one_block(path: Path, kind: str) -> None:
     """Refuse a file of which the reader would give only a part."""
     if kind == "cgns":
         _check_one_zone(path)
+    if kind == "avsucd":
+        _check_cell_count(path)
     if kind not in _BLOCKS:
         return
     data = path.read_bytes().replace(b"\r\n", b"\n")
@@ -93,6 +95,14 @@ def _check_one_zone(path: Path) -> None:
     for part in "GridCoordinates", "ElementConnectivity":
         if (count := sum(name.endswith(part) for name in names)) > 1:
             raise DkfemError(f"It has {count} blocks, and only one could be read. {_MERGE}")
+
+
+def _check_cell_count(path: Path) -> None:
+    """An AVS file's first line says how many cells the reader will take."""
+    data = path.read_bytes()
+    found = len(re.findall(rb"(?m)^ *\d+ +\S+ +(?:pt|line|tri|quad|tet|pyr|prism|hex) ", data))
+    if (first := re.search(rb"(?m)^ *\d+ +(\d{1,15}) ", data)) and found > int(first[1]):
+        raise DkfemError(f"It has {found} cells, and only {int(first[1])} could be read. {_MERGE}")
 
 
 def append_projection(path: Path, kind: str, crs: str | None, unit: str | None) -> None:

@@ -3,8 +3,9 @@
 On a damaged file gmsh can crash and meshio can loop for ever, so they get a process of their own,
 with limits. It imports nothing of dkfem, to start quickly. The request has the keys `path`,
 `format`, `out`, and either `bytes` (with `blocks`, for XDMF) or, for a script, `size` and `nodes`.
-The answer, in `out`, is an .npz file of `points`, `cells/N/TYPE` and `field/NAME`, or else of
-`error`, `missing` (a package), `needed` (nodes) or `rivals` (meshes in one place).
+The answer, in `out`, is an .npz file of `points`, `cells/N/TYPE`, `field/NAME` and perhaps
+`partition`, or else of `error`, `missing` (a package), `needed` (nodes) or `rivals` (meshes in one
+place).
 """
 
 import json
@@ -71,6 +72,15 @@ def _gmsh_arrays(gmsh: Any, entities: list[tuple[int, int]]) -> Arrays:
     return arrays
 
 
+def _lone_partition(gmsh: Any) -> Arrays:
+    """The number of the only partition that has cells, as in a mesh that was saved in parts."""
+    model = gmsh.model
+    entities = model.getEntities(model.getDimension())
+    filled = [entity for entity in entities if len(model.mesh.getElementTypes(*entity))]
+    found = {int(part) for entity in filled for part in model.getPartitions(*entity)}
+    return {"partition": found.pop()} if len(found) == 1 else {}
+
+
 def _read_msh(path: str) -> Arrays:
     with open(path, "rb") as file:
         narrow = file.read(64).split()[2:4] == [b"1", b"4"]  # from a 32-bit gmsh
@@ -78,7 +88,7 @@ def _read_msh(path: str) -> Arrays:
         with suppress(OSError):  # gmsh lacks a system library
             gmsh = _start_gmsh()
             gmsh.open(path)
-            return _gmsh_arrays(gmsh, [(-1, -1)])
+            return _gmsh_arrays(gmsh, [(-1, -1)]) | _lone_partition(gmsh)
     return _read_with_meshio(path, "gmsh")
 
 

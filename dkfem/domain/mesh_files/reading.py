@@ -68,6 +68,11 @@ def _simplicial(arrays: dict[str, Array]) -> MeshFile:
     points = arrays["points"]
     blocks = [(key.split("/")[2], cells) for key, cells in arrays.items() if key[:6] == "cells/"]
     keep, cells, notes = to_simplices(points, blocks)
+    if "partition" in arrays:
+        notes.append(
+            f"The file holds only partition {arrays['partition']} of a mesh. If there are "
+            "others, save it from gmsh without Mesh.PartitionSplitMeshFiles."
+        )
     fields = {key[6:]: values[keep] for key, values in arrays.items() if key[:6] == "field/"}
     return MeshFile(points[keep], cells, fields, notes)
 

@@ -22,8 +22,11 @@ _COUNTS = re.compile(
 _COUNTS_PERHAPS = re.compile(
     "number|num|nb|total|(organism)?quantity|qty|freq(uency)?|pop(ulation)?(size)?|cases|people|"
     "(herd|flock|group|colony)size|inhabitants|anzahl|nind|mni|.*(?<!ac)counts?|count(?!r|y).*|"
-    "(numberof|abundance).*"
+    "(numberof|noof|abundance).*|(total)?pop(ulation)?(\\d+|total|est)?|persons|households|deaths|"
+    "nombre|effectifs?|cantidad|presen(ce|t)|presenceabsence"
 )
+_NUMBER_OF = re.compile(r"(?i)(n|nb|nr|num|#)[_. ]+[a-z]{3}")  # like "n_cases"
+_STATES = ("group", "status", "state", "category")
 
 
 def _folded(text: str) -> str:
@@ -41,7 +44,9 @@ def _type_column(rows: Rows, names: Sequence[str]) -> int | None:
     kinds = {k: set(table.texts(k)) - {""} for k in keys}
     known = set(map(_folded, names))
     fitting = [k for k in headed if not known.isdisjoint(map(_folded, kinds[k]))]
-    fitting += [k for k in keys if kinds[k] and 2 * len(kinds[k] & {*names}) > len(kinds[k])]
+    for k in keys:  # "A" and "B" may be trenches, and not the types "a" and "b"
+        fit = [t for t in kinds[k] if t in names or (len(t) > 1 and _folded(t) in known)]
+        fitting += [k] * (2 * len(fit) > len(kinds[k]) or (keys[k] in _STATES and any(fit)))
     for k in fitting + [k for k in headed if len(kinds[k]) > 1 or keys[k] in _TYPES[:2]]:
         if kinds[k]:
             return k
@@ -74,20 +79,30 @@ def _of_type(rows: Rows, species: str, names: Sequence[str]) -> Array | bool:
     return np.asarray(types == species)
 
 
-def _count_column(rows: Rows) -> int | None:
+def _counted_type(title: str, names: Sequence[str]) -> str | None:
+    """The type in a heading like "deer", "n_deer" or "Deer count"."""
+    bare = re.sub(r"^(n|no\.?|num|number|count)( of)? | (count|n)$", "", _folded(title))
+    return next((name for name in names if bare == _folded(name)), None)
+
+
+def _count_column(rows: Rows, species: str, names: Sequence[str]) -> int | None:
     table, chosen = rows.table, rows.source.count
     if chosen is not None:
         return rows.column("count", chosen) if isinstance(chosen, str) else None
     sure, unsure = [], []
     for k in rows.others:
-        key = table.headings[k].key
-        if _COUNTS.fullmatch(key) or _COUNTS_PERHAPS.fullmatch(key):
+        key, title = table.headings[k].key, table.headings[k].text
+        counted = None if _COUNTS.fullmatch(key) else _counted_type(title, names)
+        perhaps = counted or _COUNTS_PERHAPS.fullmatch(key) or _NUMBER_OF.match(title)
+        if _COUNTS.fullmatch(key) or perhaps:
             texts = table.texts(k)
+            if counted == species and len(title) > 1 and any(t[:1].isdigit() for t in texts):
+                return k
             serial = k == 0 and len(texts) > 2 and texts == [*map(str, range(1, len(texts) + 1))]
             if _COUNTS.fullmatch(key) and not (serial and key == "n"):
                 sure += [k] * any(texts)
-            elif any(text[:1].isdigit() for text in texts) and not (serial and key != "n"):
-                unsure.append(k)
+            elif not (serial and key != "n"):
+                unsure += [k] * any(text[:1].isdigit() and text != "1" for text in texts)
     if len(sure) == 1 or not sure + unsure:
         return sure[0] if sure else None
     title = table.headings[(sure + unsure)[0]].text
@@ -106,7 +121,7 @@ def agents_in(
     counts, absent = np.ones(len(table.cells)), np.zeros(len(table.cells), dtype=bool)
     for k in (k for k in rows.others if table.headings[k].key == "occurrencestatus"):
         absent = np.array([text.casefold() == "absent" for text in table.texts(k)])
-    if (column := _count_column(rows)) is not None:
+    if (column := _count_column(rows, species, names)) is not None:
         counts, texts = numbers(table, [column])[:, 0], table.texts(column)
         rows.reject(
             wanted & ~absent & ~((counts >= 0) & (counts <= MAX_AGENTS) & (counts % 1 == 0)),

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkfem.model.headings import ANGLES, AXES, COMPASS, LENGTHS, PARTS, SIGN_WORDS
+from dkfem.model.headings import ANGLES, COMPASS, LENGTHS, PARTS, SIGN_WORDS
+from dkfem.model.sites.hemispheres import SIDES, compass_points, hemisphere_columns, side_in_cell
 from dkfem.model.sites.numbers import angles, numbers, sexagesimal
 from dkfem.model.tables import Table, as_text
 from dkfem.model.values import show
 from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError, warn
 
-_SIDES = {"lon": {"E": 1, "W": -1}, "lat": {"N": 1, "S": -1}}
 _PACKED = {"dms", "dm", "ddm", "ddmm", "ddmmss"}
 
 
@@ -35,28 +35,15 @@ def _part(table: Table, column: int, alone: bool) -> int:
     return found.pop() if len(found) == 1 else 0
 
 
-def _compass(text: str) -> str:
-    """The compass points in a cell like "S", "NW" or "North, West", or "?" if it has others."""
-    words = re.findall(r"[^\s,;/.°]+", re.sub("^([ns])([ew])$", r"\1 \2", text.casefold()))
-    return "".join(COMPASS.get(word, "?") for word in words)
-
-
-def _points_in(table: Table, column: int) -> set[str]:
-    """The compass points in a column, if most of its first cells hold those."""
-    cells = [_compass(text) for cell in table.cells[column][:200] if (text := as_text(cell))]
-    points = [cell for cell in cells if cell and "?" not in cell]
-    return set("".join(points)) if 2 * len(points) >= len(cells) else set()
-
-
 def find_axis(table: Table, name: str) -> Axis | None:
     """The column that is meant, of those whose heading names this axis."""
     titles = table.headings
     own = [k for k, title in enumerate(titles) if title.axis == name]
     own = [k for k in own if not titles[k].words & {*SIGN_WORDS, "zone"}]
     own = [k for k in own if not titles[k].key.endswith(("unit", "units"))]
-    own = [k for k in own if not _points_in(table, k)]
+    own = [k for k in own if not compass_points(table, k)]
     parts: dict[int, int] = {}
-    if name in _SIDES:
+    if name in SIDES:
         parts = {part: k for k in own if (part := _part(table, k, len(own) == 1))}
         if 1 in parts:
             parts.update([(2, k) for k in own if "s" in titles[k].words and k > parts[1]])
@@ -106,27 +93,8 @@ def _minutes_may_follow(table: Table, axis: Axis) -> bool:
     return (alike or not after[0].text) and table.texts(axis.column + 1)[0][:1].isdigit()
 
 
-def hemispheres(table: Table) -> list[int]:
-    """The columns of compass points that belong to the coordinates, unlike a slope's aspect."""
-    declared, following = [], []
-    for k, title in enumerate(table.headings):
-        points, words = _points_in(table, k), title.words
-        both = {*map(COMPASS.get, words)} - {None} in ({"N", "S"}, {"E", "W"})
-        of_axis = title.axis in _SIDES or not words.isdisjoint(AXES.keys() - {"x", "y", "z"})
-        if words & {"hemisphere", "hemi", "hem"} or (of_axis and "sign" in words):
-            declared += [k] * bool(points or words <= {*SIGN_WORDS, "utm"})
-        elif points and (of_axis or both or title.key in ("ns", "ew", "we")):
-            declared.append(k)
-        elif points and (points <= {*"NS"} or points <= {*"EWO"}):
-            if not title.text or words <= SIGN_WORDS:
-                declared.append(k)
-            elif k and points <= {*_SIDES.get(table.headings[k - 1].axis or "", ())}:
-                following.append(k)
-    return sorted(declared + (following if len(following) == 2 else []))
-
-
 def _side_in_heading(table: Table, axis: Axis) -> int:
-    title, sides = table.headings[axis.column], _SIDES[axis.name]
+    title, sides = table.headings[axis.column], SIDES[axis.name]
     words = set(title.words)
     if "m" in words or (1 in map(PARTS.get, words) and not re.search(r"\bS\b", title.text)):
         words.discard("s")  # the seconds of "d m s"
@@ -143,7 +111,7 @@ def _side_in_heading(table: Table, axis: Axis) -> int:
 
 def _signed(table: Table, axis: Axis, signs: Sequence[int]) -> Array:
     """Angles that are negative to the west and south. A cell's own compass point comes first."""
-    title, sides = table.headings[axis.column], _SIDES[axis.name]
+    title, sides = table.headings[axis.column], SIDES[axis.name]
     angle, own = angles(table.cells[axis.column].tolist(), axis.name)
     if title.words & _PACKED or title.words & PARTS.keys() - {"s"}:  # 45.4030 may mean 45°40'30"
         bare = [not re.search(r"\d[^\d.,]+\d|°", text) for text in table.texts(axis.column)]
@@ -159,7 +127,7 @@ def _signed(table: Table, axis: Axis, signs: Sequence[int]) -> Array:
     for k in signs:
         if table.headings[k].axis in (None, axis.name):
             texts = table.texts(k)
-            meanings = {text: _side_in_cell(text, sides) for text in set(texts)}
+            meanings = {text: side_in_cell(text, sides) for text in set(texts)}
             side = np.array([meanings[text] for text in texts])
             # A blank below a "W" may mean the same, or east.
             blank = np.equal(texts, "") & (own == 0) & (angle > 0) & (angle[side < 0] > 0).any()
@@ -174,13 +142,6 @@ def _signed(table: Table, axis: Axis, signs: Sequence[int]) -> Array:
     if (angle[negated] < 0).any() and _side_in_heading(table, axis) < 0:
         warn(f"{table.path}: {show(title.text)} is negative too. It is read as west or south.")
     return np.where(negated | (own < 0), -np.abs(angle), angle)
-
-
-def _side_in_cell(text: str, sides: dict[str, int]) -> float:
-    points = _compass(text)
-    found = {sides[point] for point in points if point in sides}
-    unclear = "?" in points or len(found) > 1 or ("O" in points and "E" in sides)
-    return np.nan if unclear else sum(found)
 
 
 def _units(
@@ -199,9 +160,12 @@ def _units(
     result = np.full(len(table.cells), sum(units), dtype=float)
     for k, other in enumerate(table.headings):
         if re.fullmatch(f"({axis.name}|xy|coord[a-z]*|pos[a-z]*)?units?", other.key):
-            texts = [text.casefold() for text in table.texts(k)]
-            if known.keys().isdisjoint(texts):
+            kinds = set(table.texts(k)) - {""}
+            like_units = {text for text in kinds if text.casefold() in known}
+            # An excavation's units may be lettered, and M is then no metre.
+            if not like_units or (like_units < kinds and like_units <= {"D", "M"}):
                 continue
+            texts = [text.casefold() for text in table.texts(k)]
             if other.key.startswith("unit") and k not in beside:
                 warn(
                     f"{table.path}: The column {show(other.text)} is not applied to the "
@@ -223,13 +187,13 @@ def read_axes(
     """
     used = [axis.column for axis in axes]
     if angular:
-        axes = [Axis(name, a.column, a.parts) for name, a in zip(_SIDES, axes, strict=True)]
-        axes, signs = _with_bare_parts(table, axes), hemispheres(table)
+        axes = [Axis(name, a.column, a.parts) for name, a in zip(SIDES, axes, strict=True)]
+        axes, signs = _with_bare_parts(table, axes), hemisphere_columns(table)
         found = np.column_stack([_signed(table, axis, signs) for axis in axes])
         used = sorted({*used, *signs, *(k for axis in axes for k in axis.parts.values())})
     else:
         for title in (table.headings[k] for k in used):
-            if {"W", "S"}.intersection(map(COMPASS.get, title.words)):
+            if {*map(COMPASS.get, title.words)} - {None} in ({"W"}, {"S"}):
                 raise DkfemError(
                     f"{table.path}: {show(title.text)} counts westwards or southwards. "
                     "Give coordinates that grow to the east and north."

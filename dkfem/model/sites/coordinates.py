@@ -22,6 +22,7 @@ from dkfem.model.sites.axes import (
 )
 from dkfem.model.sites.columns import Axis, find_axis, read_axes
 from dkfem.model.sites.numbers import angles
+from dkfem.model.sites.preamble import note_preamble
 from dkfem.model.sites.settings import TableFile
 from dkfem.model.sites.systems import stated_systems
 from dkfem.model.tables import Table
@@ -149,6 +150,7 @@ def coordinates(source: TableFile, table: Table, crs: Any, domain: Domain) -> Co
     if remarks := [title.text for title in titles if title.remarks and strict]:
         unit = "degrees east and north" if angular else "lengths"
         warn(f"{table.path}: Part of {show(remarks[0])} is not understood. It is read as {unit}.")
+    note_preamble(table, read, units, [each for each, _ in groups], angular, domain)
     given, points = np.full((2, *read.shape), np.nan)
     with blaming(table.path), np.errstate(all="ignore"):
         for crs, rows in groups:

@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,23 @@ from dkfem.model.tables import Table, as_text, header_of, read_csv, table_of
 from dkfem.support.errors import DkfemError, blaming, warn
 from dkfem.support.text import stamp
 
+_WORKBOOK_STARTS = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+
 
 def read_table(source: TableFile) -> tuple[Table, Any]:
     """The table, and the coordinate system that the settings give, or else the file."""
     if is_outline(source.file):
         return _read_layer(source)
-    return _read_sheet(source) if source.is_workbook else read_csv(source.file), source.crs
+    return _read_sheet(source) if _holds_sheets(source) else read_csv(source.file), source.crs
+
+
+def _holds_sheets(source: TableFile) -> bool:
+    """By its content, since many programs name a text file .xls."""
+    with suppress(OSError):  # the reader says why
+        if os.path.isfile(source.file):
+            with open(source.file, "rb") as file:
+                return file.read(4) in _WORKBOOK_STARTS
+    return False
 
 
 def _cell(value: Any) -> str | float:
@@ -79,10 +91,11 @@ def _read_sheet(source: TableFile) -> Table:
             f"Name one: {source.written(sheet=names[0])}."
         )
     if not names:
-        return table_of(path, [], pd.DataFrame())
+        return table_of(path, [], pd.DataFrame(), [])
     cells, row = sheets[names[0]], headers[names[0]][1]
     header = [as_text(cell) for cell in cells.loc[row]] if row else []
-    return table_of(path, header, cells.loc[row + 1 :], unit="row")
+    above = [[*map(as_text, each)] for each in cells.loc[: row - 1].to_numpy().tolist()]
+    return table_of(path, header, cells.loc[row + 1 :], above, unit="row")
 
 
 def _read_layer(source: TableFile) -> tuple[Table, Any]:
@@ -110,5 +123,5 @@ def _read_layer(source: TableFile) -> tuple[Table, Any]:
     if not any(isinstance(row[0], float) for row in rows):
         raise DkfemError(f"{path} has no points. Give a layer of points, such as centroids.")
     headings = [heading(text) for text in ("point x", "point y", *columns)]
-    table = Table(path, headings, _frame(rows, numbers), "feature")
+    table = Table(path, headings, _frame(rows, numbers), [], "feature")
     return table, found.crs if source.crs is None else source.crs

@@ -1,5 +1,6 @@
 """The named places in a file."""
 
+import re
 import unicodedata
 from collections import Counter
 
@@ -12,10 +13,20 @@ from dkfem.model.values import show
 from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError, warn
 
+_IDENTIFIER = re.compile("(id|no|nr|num|number|code)$")
 _SAME_PLACE = 1e-3  # of the domain's width, which allows for rounding
 
 
+def _are_measurements(texts: list[str], positions: Array) -> bool:
+    """Whether they are numbers or dates that, unlike serial numbers, tell no sites apart."""
+    if any(letter.isalpha() for text in set(texts) - {"NA"} for letter in text):
+        return False
+    sites = {(text, position.tobytes()) for text, position in zip(texts, positions, strict=True)}
+    return "" in texts or len(sites) > len(set(texts))
+
+
 def _names(rows: Rows) -> list[str]:
+    """Each row's name, or else its place in the file."""
     table, others = rows.table, rows.others
     named = [k for k in others if table.headings[k].is_name]
     named = [k for k in named if table.headings[k].key == "name"] or named
@@ -26,11 +37,11 @@ def _names(rows: Rows) -> list[str]:
         )
     others += [k for k, t in enumerate(table.headings) if not t.text and any(table.texts(k))]
     others = [k for k in others if k not in rows.found.columns]
-    if not others:
+    texts = table.texts((named or others)[0]) if others else []
+    labels = named or (others and _IDENTIFIER.search(table.headings[others[0]].key))
+    blank = not any(texts) and (table.unit == "feature" or not named)
+    if blank or (not labels and _are_measurements(texts, rows.found.given)):
         return [table.where(row) for row in range(len(table.cells))]
-    texts = table.texts((named or others)[0])
-    if table.unit == "feature" and not any(texts):
-        return [table.where(row) for row in range(len(texts))]
     return [unicodedata.normalize("NFC", " ".join(text.split())) for text in texts]
 
 

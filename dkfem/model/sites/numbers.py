@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dkfem.model.headings import COMPASS
+from dkfem.model.sites.hemispheres import SIDES
 from dkfem.model.tables import Table
 from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError
@@ -35,7 +36,6 @@ _SEXAGESIMAL = [
         r"#-#-#",
     )
 ]
-_POINTS = {"lon": "EW", "lat": "NS"}
 
 
 def _plain(cells: Sequence[Any]) -> Array | None:
@@ -121,9 +121,9 @@ def _angle(cell: str | float, axis: str) -> tuple[float, float, float, float]:
     word = re.search(r"^[a-z]+|[nsew]$|(nor|sou)th$|(ea|we)st$", text, re.IGNORECASE)
     if word and not re.fullmatch(r"[^a-zA-Z]*d.*m[ \d.]+s", text):
         point = COMPASS.get(word[0].lower(), "?")
-        if point not in _POINTS[axis]:
+        if point not in SIDES[axis]:
             return np.nan, 0, 0, 0
-        side = 1 if point == _POINTS[axis][0] else -1
+        side = SIDES[axis][point]
         text = f"{text[: word.start()]}{text[word.end() :]}".strip()
     sign = -1.0 if text.startswith("-") else 1.0
     text = re.sub("^[-+] ?", "", text)

@@ -35,14 +35,10 @@ class TableFile:
         settle(self, _column, "count", "species", optional=True)
         if not (isinstance(self.crs, str | int | None) or hasattr(self.crs, "to_wkt")):
             raise values.wrong("crs", self.crs, 'a code in quotes, like "EPSG:4326"')
-        if self.sheet and not self.is_workbook:
+        if self.sheet and Path(self.file).suffix.lower() not in _WORKBOOKS:
             raise SettingError("sheet applies only to a spreadsheet. Remove it.")
         if self.layer and not is_outline(self.file):
             raise SettingError("layer applies only to a map's file. Remove it.")
-
-    @property
-    def is_workbook(self) -> bool:
-        return Path(self.file).suffix.lower() in _WORKBOOKS
 
     def written(self, **changes: Any) -> str:
         """What to type for these settings with some changes."""

@@ -10,7 +10,8 @@ import numpy as np
 from dkfem.domain import Domain
 from dkfem.domain.geo.projection import read_crs
 from dkfem.model.headings import DATUMS, heading
-from dkfem.model.sites.columns import Axis, hemispheres
+from dkfem.model.sites.columns import Axis
+from dkfem.model.sites.hemispheres import hemisphere_columns
 from dkfem.model.sites.numbers import numbers
 from dkfem.model.tables import Table
 from dkfem.model.values import show
@@ -35,9 +36,13 @@ def _key(text: str) -> str:
 def _named(text: str) -> Any:
     """The system with this code or exactly this name, or None. PROJ alone would guess."""
     code = re.fullmatch(r"(?:.*epsg)?(\d{4,5})", key := _key(text))
+    initials = "".join(re.findall(r"\b[A-Z](?=[a-z])|\d", text)).lower()
+    datum = DATUMS.get(key) or DATUMS.get(initials)  # like "North American Datum 1927"
     try:
-        if code or key in DATUMS:
-            return read_crs(int(code[1]) if code else DATUMS[key])
+        if text.startswith("+proj=") and not re.search("init|grids|file", text):
+            return read_crs(text)
+        if code or datum:
+            return read_crs(int(code[1]) if code else datum)
         if re.fullmatch(r"[A-Za-z][\w /()-]{3,80}", text):
             system = read_crs(text)
             return system if _key(system.name) == key else None
@@ -94,7 +99,7 @@ def _parts(text: str) -> Sequence[str]:
     return said.systems if said.only_qualifies and not _named(text) else [text]
 
 
-def _understood(texts: Sequence[str], hint: str, domain: Domain) -> list[Any]:
+def system_in(texts: Sequence[str], hint: str, domain: Domain) -> list[Any]:
     """The system that the texts state together, or [None] for none, or [] if they are unclear."""
     texts = [part for text in texts for part in _parts(text)]
     zones = {text: _ZONE.fullmatch(_key(text)) for text in texts}
@@ -122,7 +127,7 @@ def _zone_hints(table: Table, axes: Sequence[Axis]) -> list[str] | None:
         return None
     metres = np.where(np.abs(northings) < 1e4, 1e3, 1) * northings
     hints = np.where((_BAND_S[0] < metres) & (metres < _BAND_S[1]), "band", "").tolist()
-    for k in hemispheres(table)[:1]:
+    for k in hemisphere_columns(table)[:1]:
         sides = [{"n": "north", "s": "south"}.get(text[:1].lower()) for text in table.texts(k)]
         hints = [side or hint for side, hint in zip(sides, hints, strict=True)]
     return list(hints)
@@ -147,5 +152,5 @@ def stated_systems(
         return [
             (system, np.array(rows))
             for (hint, *texts), rows in groups.items()
-            for system in _understood([*fixed, *texts], hint, domain)
+            for system in system_in([*fixed, *texts], hint, domain)
         ], columns

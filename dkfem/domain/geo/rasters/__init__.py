@@ -25,7 +25,7 @@ RASTER_OPTIONS = ("variable", "band", "nodata", "fill")
 
 type Convert = Callable[[Floats], Floats]
 
-_USUAL_MARKERS = {-9999, -32768, -99999}
+_USUAL_MARKERS = {-999, -9999, -99999, -32768, -(2**31)}
 _FILL = 'set fill = "nearest" or a number to say what the gaps should hold'
 
 
@@ -93,8 +93,8 @@ def _means(
         return values, known
 
     means = region_means(grid, read, *mesh, sloping)
-    for marker in lowest & _USUAL_MARKERS:
-        warn(f"{name} holds the value {marker:g}. If that marks a gap, set nodata = {marker:g}.")
+    for marker in map(int, lowest & _USUAL_MARKERS):
+        warn(f"{name} holds the value {marker}. If that marks a gap, set nodata = {marker}.")
     return means
 
 

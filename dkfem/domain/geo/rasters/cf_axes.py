@@ -12,8 +12,8 @@ from dkfem.domain.geo.rasters.grid import EXPORT
 from dkfem.support.errors import DkfemError, warn
 
 _LABELS = {
-    "lon": "lon|long|longitude|degrees?_?e(ast)?",
-    "lat": "lat|latitude|degrees?_?n(orth)?",
+    "lon": "lon|long|longitude|degrees?_?(e|east|w|west)",
+    "lat": "lat|latitude|degrees?_?(n|north|south)|degrees?_s",
     "x": "x|eastings?|projection_x_(angular_)?coordinate|rlon|grid_longitude",
     "y": "y|northings?|projection_y_(angular_)?coordinate|rlat|grid_latitude",
 }
@@ -33,6 +33,7 @@ _METRES = {
     "nmiles?|nautical_miles?": 1852,
 }
 _DEGREES = {
+    "(°|deg|degrees?)_?(w|west|south)|(°|degrees?_)s": -1,
     "°.?|(arc_?|angular_|decimal_)?deg.*": 1,
     "rad|radians?": 180 / math.pi,
     "urad|microrad(ians?)?": 180e-6 / math.pi,

@@ -2,6 +2,8 @@
 
 import errno
 import math
+import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -169,4 +171,6 @@ def open_netcdf(
     except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError) as error:
         if getattr(error, "errno", None) == errno.ENOMEM or "allocat" in str(error):
             raise MemoryError from None
+        with warnings.catch_warnings(action="ignore"):  # scipy's, of the file that it half opened
+            traceback.clear_frames(error.__traceback__)
         raise DkfemError(f"it is damaged or cut short ({error!s:.100}). {EXPORT}") from None
