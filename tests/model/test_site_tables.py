@@ -428,6 +428,8 @@ def test_unknown_types():
         "name,lon,lat,Hemisphäre\nA,2.83,45.675,W",
         "name,lon,lat,lon_unit\nA,2.83,45.675,degrees_west",
         "name,plot_lon,plot_lat\nA,-2.83,45.675",
+        "name,Longitude (western hemisphere),lat\nA,2.83,45.675",
+        "name,lon,lat,srid,hem\nA,-2.83,45.675,4326.0,12.5",
         "name,lon_4326,lat_4326\nA,-2.83,45.675",
         "name,lon,lat,geodeticDatum\nA,-2.83,45.675,World Geodetic System 1984",
         "name,lon,lat,geodeticDatum\nA,-2.83,45.675,WGS 84 (assumed)",
@@ -451,6 +453,7 @@ def test_a_system_above_the_coordinates_or_spelled_out():
         ("Longitudes in degrees west\nname,lon,lat\nA,2,5", MAP),
         ("name,lon,lat\nA,2,5\n# latitudes are south", MAP),
         ("Sites (datum: ED50)\nname,lon,lat\nA,2,5", MAP),
+        ("name,lon,lat,depth,direction\nA,2,5,1,S", MAP),
         ("name,lat,lon,card\nA,5,2,W", MAP),
         ("Coordinates in feet\nname,x,y\nA,450000,200000", BRITAIN),
         ("UTM zone 30N\nname,x,y\nA,450000,200000", BRITAIN),
@@ -491,7 +494,7 @@ def test_a_column_of_counts_for_each_type(titles):
 
 @pytest.mark.parametrize("title", ["n_cases", "No. of birds", "pop_2020", "presence"])
 def test_what_may_be_a_count_is_refused_unless_it_is_always_one(title):
-    assert agents(csv(f"x,y,{title}\n1,1,1\n5,1,1")) == [[1, 5]]
+    assert agents(csv(f"x,y,{title},N_content\n1,1,1,0.2\n5,1,1,2.5")) == [[1, 5]]
     with pytest.raises(DkfemError, match=f'count = "{title}"'):
         agents(csv(f"x,y,{title}\n1,1,1\n5,1,0"))
 

@@ -93,7 +93,8 @@ def _count_column(rows: Rows, species: str, names: Sequence[str]) -> int | None:
     for k in rows.others:
         key, title = table.headings[k].key, table.headings[k].text
         counted = None if _COUNTS.fullmatch(key) else _counted_type(title, names)
-        perhaps = counted or _COUNTS_PERHAPS.fullmatch(key) or _NUMBER_OF.match(title)
+        number_of = _NUMBER_OF.match(title) and any(map(str.isdigit, table.texts(k)))
+        perhaps = counted or number_of or _COUNTS_PERHAPS.fullmatch(key)
         if _COUNTS.fullmatch(key) or perhaps:
             texts = table.texts(k)
             if counted == species and len(title) > 1 and any(t[:1].isdigit() for t in texts):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkfem.model.headings import ANGLES, COMPASS, LENGTHS, PARTS, SIGN_WORDS
+from dkfem.model.headings import ANGLES, COMPASS, LENGTHS, PARTS, SIGN_WORDS, Heading
 from dkfem.model.sites.hemispheres import SIDES, compass_points, hemisphere_columns, side_in_cell
 from dkfem.model.sites.numbers import angles, numbers, sexagesimal
 from dkfem.model.tables import Table, as_text
@@ -35,11 +35,16 @@ def _part(table: Table, column: int, alone: bool) -> int:
     return found.pop() if len(found) == 1 else 0
 
 
+def _heads_signs(title: Heading) -> bool:
+    """Whether it is like "lon_hemisphere", and unlike "lon (western hemisphere)"."""
+    return bool(title.words & SIGN_WORDS) and len(title.words & COMPASS.keys()) != 1
+
+
 def find_axis(table: Table, name: str) -> Axis | None:
     """The column that is meant, of those whose heading names this axis."""
     titles = table.headings
     own = [k for k, title in enumerate(titles) if title.axis == name]
-    own = [k for k in own if not titles[k].words & {*SIGN_WORDS, "zone"}]
+    own = [k for k in own if not _heads_signs(titles[k]) and "zone" not in titles[k].words]
     own = [k for k in own if not titles[k].key.endswith(("unit", "units"))]
     own = [k for k in own if not compass_points(table, k)]
     parts: dict[int, int] = {}

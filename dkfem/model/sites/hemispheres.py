@@ -30,30 +30,34 @@ def compass_points(table: Table, column: int) -> set[str]:
 
 def hemisphere_columns(table: Table) -> list[int]:
     """The columns of compass points that belong to the coordinates, unlike a slope's aspect."""
-    declared, following = [], []
-    for k, title in enumerate(table.headings):
+    titles = table.headings
+    declared, likely, following = list[int](), list[int](), list[int]()
+    for k, title in enumerate(titles):
         points, words = compass_points(table, k), title.words
         both = {*map(COMPASS.get, words)} - {None} in ({"N", "S"}, {"E", "W"}, {"E", "O"})
         of_axis = title.axis in SIDES or not words.isdisjoint(AXES.keys() - {"x", "y", "z"})
         if words & HEMISPHERE_WORDS or (of_axis and "sign" in words):
-            declared += [k] * bool(points or words <= {*SIGN_WORDS, "utm"})
+            unreadable = words <= {*SIGN_WORDS, "utm"} and title.key != "hem"  # or haemoglobin
+            declared += [k] * bool(points or unreadable)
         elif points and (of_axis or both or _BOTH_SIDES.fullmatch(title.key)):
             declared.append(k)
         elif points and (points <= {*"NS"} or points <= {*"EWO"}):
             if not title.text or words <= {*SIGN_WORDS, "unit", "units"}:
-                declared.append(k)
-            elif k and points <= {*SIDES.get(table.headings[k - 1].axis or "", ())}:
+                beside = any(each.axis for each in titles[max(k - 1, 0) : k + 2])
+                (declared if beside else likely).append(k)
+            elif k and points <= {*SIDES.get(titles[k - 1].axis or "", ())}:
                 following.append(k)
+    if len(declared + likely) > 1:
+        declared, likely = declared + likely, []
     if len(following) == 2:
-        return sorted(declared + following)
-    for k in following:
-        title = table.headings[k]
-        if compass_points(table, k) & {"W", "S"} and not _BEARINGS.search(title.key):
+        declared, following = declared + following, []
+    for k in likely + following:
+        if compass_points(table, k) & {"W", "S"} and not _BEARINGS.search(titles[k].key):
             warn(
-                f"{table.path}: The column {show(title.text)} is not applied to the coordinates. "
-                "If it is their hemisphere, head it so."
+                f"{table.path}: The column {show(titles[k].text)} is not applied to the "
+                "coordinates. If it is their hemisphere, head it so."
             )
-    return declared
+    return sorted(declared)
 
 
 def side_in_cell(text: str, sides: dict[str, int]) -> float:

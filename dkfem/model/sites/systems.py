@@ -35,7 +35,7 @@ def _key(text: str) -> str:
 @lru_cache(maxsize=64)
 def _named(text: str) -> Any:
     """The system with this code or exactly this name, or None. PROJ alone would guess."""
-    code = re.fullmatch(r"(?:.*epsg)?(\d{4,5})", key := _key(text))
+    code = re.fullmatch(r"(?:.*epsg)?(\d{4,5})", key := _key(text.removesuffix(".0")))
     initials = "".join(re.findall(r"\b[A-Z](?=[a-z])|\d", text)).lower()
     datum = DATUMS.get(key) or DATUMS.get(initials)  # like "North American Datum 1927"
     try:
