@@ -2,7 +2,8 @@
 
 Each JSON file has `runs`, and `t75_mean` and `t75_std` of the first time at which 75% of agents
 are adopters. The double wells add `adopter_density_mean` and `adopter_density_std` at the nodes,
-at time `snapshot`.
+at time `snapshot`. Where that simulation has too few runs to pin the spread, `particles` has the
+same three numbers from dkfem's own method of that name, with seed 77.
 """
 
 import json

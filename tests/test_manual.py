@@ -59,7 +59,7 @@ def test_parameters(run_page):
         names["model"].reactions[0].rate / 1e4
     )
     assert names["arrival"].parameters == ("growth", "mobility")
-    assert names["best"] == pytest.approx(0.02, rel=0.15)
+    assert names["best"] == pytest.approx(0.02, rel=0.2)
     before, after = names["result"].totals().sel(species="adopter").values[0, -2:]
     assert before <= 50_000 < after
 

@@ -78,7 +78,7 @@ def _split(lines: list[str], delimiter: str, quoted: bool) -> pd.DataFrame:
     cells = pd.read_csv(
         io.StringIO(f"\n{text}"),
         sep=delimiter,
-        names=range(2 * width if '"' in text else width),  # a row may span several lines
+        names=range(2 * width if quoted and '"' in text else width),  # a row may span lines
         dtype=object,
         na_filter=False,
         skip_blank_lines=False,

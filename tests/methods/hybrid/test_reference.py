@@ -1,4 +1,4 @@
-"""The reference cases at a few runs. `validation/reference.py` runs them at full size."""
+"""The reference cases at fewer runs. `validation/reference.py` runs them at full size."""
 
 import cases
 import numpy as np
@@ -8,13 +8,13 @@ from mpi4py import MPI
 from dkfem.methods.hybrid import Hybrid
 
 RUNS = {
-    "double_well_50": 100,
-    "double_well_200": 200,
-    "double_well_1000": 300,
-    "double_well_3000": 500,
-    "strip_600": 200,
-    "strip_12000": 40,
-    "strip_120000": 20,
+    "double_well_50": 500,
+    "double_well_200": 500,
+    "double_well_1000": 600,
+    "double_well_3000": 1000,
+    "strip_600": 1000,
+    "strip_12000": 500,
+    "strip_120000": 500,
 }
 
 
@@ -25,7 +25,11 @@ def test_reference_case(name):
     noise = np.sqrt(1 / runs + 1 / reference["runs"])
     mean, std = reference["t75_mean"], reference["t75_std"]
     assert t75.mean() == pytest.approx(mean, abs=0.02 * mean + 3 * std * noise)
-    assert t75.std(ddof=1) == pytest.approx(std, rel=0.1 + 3 * noise / np.sqrt(2))
+    samples = [reference, *([reference["particles"]] if "particles" in reference else [])]
+    sizes = [sample["runs"] for sample in samples]
+    pooled = np.sqrt(np.average([sample["t75_std"] ** 2 for sample in samples], weights=sizes))
+    tolerance = 3 * np.sqrt((1 / runs + 1 / sum(sizes)) / 2)
+    assert abs(t75.std(ddof=1) / pooled - 1) < tolerance < 0.135
     if density is None:
         return
     mean, std = (np.array(reference[f"adopter_density_{key}"]) for key in ("mean", "std"))
