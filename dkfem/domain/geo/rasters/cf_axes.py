@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dkfem.domain.geo.projection import LONLAT, read_crs
-from dkfem.domain.geo.rasters.cf_pixels import Axis, read_axis
+from dkfem.domain.geo.rasters.cf_pixels import PixelAxis, read_axis
 from dkfem.domain.geo.rasters.grid import EXPORT
 from dkfem.support.errors import DkfemError, warn
 
@@ -179,7 +179,7 @@ def _factor(axis: Any, crs: Any, degree: float) -> float:
     return 1 if abs(factor - 1) < 1e-5 else factor  # "feet" are those of the coordinate system
 
 
-def locate(dataset: Any, data: Any, x: Any, y: Any, name: str) -> tuple[Any, Axis, Axis]:
+def locate(dataset: Any, data: Any, x: Any, y: Any, name: str) -> tuple[Any, PixelAxis, PixelAxis]:
     """The coordinate system or None, and the pixels along the two axes."""
     crs, degree = _find_crs(dataset, data, x, name)
     in_degrees = crs is not None and crs.is_geographic

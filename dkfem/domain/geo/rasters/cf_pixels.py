@@ -9,7 +9,7 @@ from dkfem.support.arrays import Floats, Ints
 from dkfem.support.errors import DkfemError, warn
 
 
-class Axis(NamedTuple):
+class PixelAxis(NamedTuple):
     """The pixels along a coordinate, in an order in which `sign` times the coordinate rises."""
 
     edges: Floats  # of `sign` times the coordinate, in the unit of the coordinate system
@@ -35,7 +35,7 @@ def _joined(centres: Floats) -> tuple[Floats, Ints]:
     return np.unwrap(centres[order], period=360), order
 
 
-def read_axis(dataset: Any, axis: Any, factor: float, longitude: bool, name: str) -> Axis:
+def read_axis(dataset: Any, axis: Any, factor: float, longitude: bool, name: str) -> PixelAxis:
     centres, order = _unpacked(axis) * factor, np.arange(axis.size)
     stored = centres
     if longitude:
@@ -55,10 +55,12 @@ def read_axis(dataset: Any, axis: Any, factor: float, longitude: bool, name: str
         low, high = np.sort(sign * (centres[:, None] + reach)).T
         edges = np.r_[low[0], (low[1:] + high[:-1]) / 2, high[-1]]
         if (np.diff(edges) > 0).all() and (np.abs(low[1:] - high[:-1]) < 0.05 * steps).all():
-            return Axis(edges, sign, order)
+            return PixelAxis(edges, sign, order)
         warn(f"{name} has bounds of '{axis.name}' that do not meet, so they were not used.")
     if len(steps) > 2 and (steps[1:-1] > 4 * np.maximum(steps[:-2], steps[2:])).any():
         warn(f"{name} has a jump in '{axis.name}'. The pixels beside it were stretched to meet.")
     rising = sign * centres
     middles = rising[:-1] + steps / 2
-    return Axis(np.r_[rising[0] - steps[0] / 2, middles, rising[-1] + steps[-1] / 2], sign, order)
+    return PixelAxis(
+        np.r_[rising[0] - steps[0] / 2, middles, rising[-1] + steps[-1] / 2], sign, order
+    )
