@@ -153,6 +153,7 @@ def test_the_worst_corner_of_a_large_grid_is_warned_of():
         ("parameters.k,motion.sigma\n1,\n", "line 2: Give one value"),
         ("parameters.k,motion.sigma\n0,1,0,2\n", "line 2: Give one value"),
         ("parameters.k,parameters.k\n1,2\n", "two columns"),
+        ("sep=;\nparameters.k;species.a.count\n0,5;2.000\n", "both 0,5 on line 3 and 2.000"),
         ("k\n1\n", r"parameters\.k"),
         ("parameters.k\n1\n-1\n", r"-1 \(point 1\)"),
     ],

@@ -9,12 +9,12 @@ from typing import Any
 from dkfem.support.errors import DkfemError
 from dkfem.support.text import read_text, typed_value
 
-_DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+_DECIMAL = re.compile(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?")
 
 
 def read_points(path: str | os.PathLike[str]) -> dict[str, list[Any]]:
     """The values of each key. They are written as in a model file, but text needs no quotes."""
-    text = read_text(os.path.expanduser(path))
+    text = re.sub("^sep=.", "", read_text(os.path.expanduser(path)))  # Excel's hint
     first = next((line for line in text.split("\n") if line.strip(" \t;,")), "")
     delimiter = next((each for each in "\t;," if each in first), None)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\t", strict=True)
@@ -30,6 +30,7 @@ def read_points(path: str | os.PathLike[str]) -> dict[str, list[Any]]:
     for key in (key for key in keys if keys.count(key) > 1):
         raise DkfemError(f"{path} has two columns for '{key}'. Remove one.")
     columns: dict[str, list[Any]] = {key: [] for key in keys}
+    marks: dict[str, str] = {}
     for line, row in rows:
         cells = dict(zip(header, row, strict=False))
         # A first column without a heading numbers the rows, as R and pandas write it.
@@ -40,8 +41,13 @@ def read_points(path: str | os.PathLike[str]) -> dict[str, list[Any]]:
                 "more. Put quotes round a value that has a comma."
             )
         for key in keys:
-            decimal = delimiter != "," and _DECIMAL_COMMA.fullmatch(cells[key])
-            columns[key].append(
-                typed_value(cells[key].replace(",", ".") if decimal else cells[key])
-            )
+            if decimal := delimiter != "," and _DECIMAL.fullmatch(cells[key]):
+                marks.setdefault(decimal[1], f"{cells[key]} on line {line}")
+                cells[key] = cells[key].replace(",", ".")
+            columns[key].append(typed_value(cells[key]))
+    if len(marks) > 1:
+        raise DkfemError(
+            f"{path} has both {' and '.join(marks.values())}. Write all decimals with one mark, "
+            "and thousands with none."
+        )
     return columns
