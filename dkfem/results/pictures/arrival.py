@@ -28,7 +28,8 @@ def _draw_places(axes: Axes, dataset: Dataset, view: MapView, inches: float) -> 
         return
     xy, visible = view.flatten(dataset["place_points"].values)
     xy, places = xy[visible], np.array(names(dataset, "place"))[visible]
-    axes.plot(*xy.T, "o", ms=4, mfc="white", mec="black", mew=0.8, zorder=5)
+    size = min(4, 40 / max(len(xy), 1) ** 0.4)  # so that thousands of them do not hide the map
+    axes.plot(*xy.T, "o", ms=size, mfc="white", mec="black", mew=size / 5, zorder=5)
     frame = Bbox.from_bounds(0, 0, 72 * inches, 72 * inches * view.aspect)
     spots = axes.transLimits.transform(xy)[:_MOST_NAMED] * frame.size
     taken = [Bbox.from_bounds(x - 2, y - 2, 4, 4) for x, y in spots]
