@@ -4,6 +4,9 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
+import xarray as xr
+from formats.make_fixtures import SWEEPS
 
 import dkfem
 from dkfem.results import Recorder
@@ -32,3 +35,19 @@ def test_the_stored_checkpoint_resumes(tmp_path, monkeypatch):
     np.testing.assert_array_equal(data["totals"][0, :21], unbroken["totals"][0, :21])
     assert (data["totals"].sum("species") == 1000).all()
     assert (data["totals"].sel(species="adopter").diff("time") >= 0).all()
+
+
+@pytest.mark.parametrize("name", SWEEPS)
+def test_a_stored_sweep_opens_and_an_unfinished_one_resumes(name, tmp_path, monkeypatch):
+    stored = xr.load_dataset(STORED / name / "sweep.nc")
+    assert stored["rules.0.rate"].values.tolist() == [0.01, 0.02, 0.03]
+    shutil.copytree(STORED / name / "job", tmp_path / "job")
+    steps, record = [], Recorder.record
+    monkeypatch.setattr(Recorder, "record", lambda *args: steps.append(args[1]) or record(*args))
+    options = SWEEPS[name] | {"runs": 2, "out": tmp_path / "job", "resume": True}
+    data = dkfem.sweep(STORED / "model.toml", **options)
+    assert steps.count(10) == 1  # only the last point starts afresh
+    assert data.sizes == stored.sizes and data.keys() >= stored.keys()
+    np.testing.assert_array_equal(data["totals"][0], stored["totals"][0])
+    np.testing.assert_array_equal(data["totals"][1, :, :10], stored["totals"][1, :, :10])
+    assert (data["totals"].sum("species") == 1000).all()
