@@ -100,6 +100,9 @@ class ModelFile:
         except TypeError:
             return None
         settings["motion"] = {key: settings.pop(key) for key in _MOTION if key in settings}
+        named = settings.get("parameters", {})
+        if any(isinstance(each, dict) for each in named.values()):  # tables are written last
+            named.update({k: v if isinstance(v, dict) else {"value": v} for k, v in named.items()})
         changed = values.label("", ", ".join([*map(str, self.overrides), *sorted(replaced)]))
         text = tomli_w.dumps({key: settings[key] for key in _TABLES if key in settings})
         return f"# {self.path.name!r}, with other values for {changed}\n{text}"

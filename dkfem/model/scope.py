@@ -10,7 +10,7 @@ from dkfem.domain import Domain
 from dkfem.model import values
 from dkfem.model.expressions import Expression
 from dkfem.model.fields import Field
-from dkfem.support.errors import DkfemError
+from dkfem.support.errors import DkfemError, warn
 
 
 def _nothing(*_: object) -> None:
@@ -36,6 +36,11 @@ class Scope:
         """
         measure = self.measure_name
         expression = Expression(text, [*own, *self.parameters, *more, measure])
+        for name in sorted(expression.words & {*own} & {*self.parameters}):
+            warn(
+                f"In {values.show(text)}, '{name}' is this expression's own variable, and not the "
+                "parameter of that name. Rename the parameter."
+            )
         # Asking for the constants too notes that no parameter or field hides them.
         numbers = {name: self.parameter(name) for name in sorted(expression.words - {*own})}
         for name in sorted(expression.words & {"e", "pi", "π", measure}):

@@ -103,11 +103,13 @@ class Output:
         digests = read_json(self.path / _LEDGER).get(path.name)
         if isinstance(digests, list):
             return path.is_file() and os.access(path, os.R_OK) and _digest(path) in digests
-        # Without a ledger, as in the folders of version 0.1, only the names are known.
+        # Without a ledger, as in the folders of version 0.1, only names and times are known.
         if COMPARISON.fullmatch(path.name):
             return path.is_file() and "dkfem" in read_json(self.path / "comparison.json")
-        listed = read_json(self.path / JOB_RECORD).get("files")
-        return path.is_file() and isinstance(listed, list) and path.name in listed
+        listed = read_json(record := self.path / JOB_RECORD).get("files")
+        if not (path.is_file() and isinstance(listed, list) and path.name in listed):
+            return False
+        return path.stat().st_mtime < record.stat().st_mtime + 1  # a copy takes a moment
 
     def _obstacle(self, path: Path, is_own: Callable[[Path], bool]) -> str:
         if os.path.islink(path):

@@ -22,6 +22,11 @@ def _results(place: Path) -> list[Path]:
     return [path for path in paths if not path.is_symlink() and is_result(path)]
 
 
+def _may_be_record(path: Path) -> bool:
+    """Whether a file is a job's record, or so damaged that it may have been one."""
+    return path.is_file() and (not (content := read_json(path)) or "format_version" in content)
+
+
 def _record(place: Path) -> dict[str, Any] | None:
     """The record of the job in a folder, or failing that, what its checkpoints say of it."""
     record = read_json(place / JOB_RECORD)
@@ -68,7 +73,7 @@ class Folder:
         output.check(report)
         output.lock()
         output.check([checkpoint.FOLDER, _NEXT, f"{_NEXT}/{checkpoint.FOLDER}"], Path.is_dir)
-        output.check([JOB_RECORD, f"{_NEXT}/{JOB_RECORD}"], Path.is_file)
+        output.check([JOB_RECORD, f"{_NEXT}/{JOB_RECORD}"], _may_be_record)
         output.check([job["output"], f"{_NEXT}/{job['output']}"], is_result)
         try:
             output.remove_drafts()
@@ -135,8 +140,9 @@ class Folder:
             if all("sha256:" in side for side in sides):
                 warn(
                     f"The job in '{self.path}' was begun by dkfem 0.1, which read maps less "
-                    f"exactly, and {some_of(changed, 5)} now has other values. What it computed is "
-                    f"kept. For one result from the corrected values, {ANEW}."
+                    f"exactly, and {some_of(changed, 5)} now has other values. dkfem cannot "
+                    "tell this from a change of yours, and keeps what was computed. If you changed "
+                    f"the model, or want one result from the corrected values, {ANEW}."
                 )
                 return
         changes = [
@@ -152,9 +158,11 @@ class Folder:
 
     def _remove_job(self, place: Path, kept: str = "") -> None:
         """Remove a job's checkpoints, its result unless that is `kept`, and last its record."""
+        written = (_record(place) or {"job": {}})["job"].get("output")
         checkpoint.remove(place)
         for path in _results(place):
-            if path.name != kept and not is_among(path, self._inputs):
+            is_own = path.name == written or place != self.path
+            if is_own and path.name != kept and not is_among(path, self._inputs):
                 path.unlink()
         (place / JOB_RECORD).unlink(missing_ok=True)
         if place != self.path:

@@ -1,6 +1,7 @@
 """A model as a plain function of its parameters, for optimisers and samplers."""
 
 import secrets
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -28,7 +29,8 @@ class ModelFunction:
     def __init__(
         self, model: Model, of: str | Sequence[str], method: str, parameters: Sequence[str]
     ) -> None:
-        self._arguments = model, of, method, parameters
+        self._arguments, self._of = (model, of, method, parameters), of
+        self._lock = threading.Lock()  # calls share one stepper
         self.__name__, self.parameters = model.name or "dkfem", tuple(parameters)
         self._model = model
         self._defaults = {name: each.value for name, each in model.given_parameters.items()}
@@ -46,21 +48,21 @@ class ModelFunction:
         return ModelFunction, self._arguments
 
     def __repr__(self) -> str:
-        return f"<simulator of {self.__name__}: {self.parameters} -> {self._arguments[1]}>"
+        return f"<simulator of {self.__name__}: {self.parameters} -> {self._of}>"
 
     def __call__(self, values: Any = None, seed: int | None = None) -> Any:
         """One run. `values` are by name, or in the order of `parameters`."""
         seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
-        with one_thread():
+        with self._lock, one_thread():
             model = self._at(self._named(values))
             self._layout = Layout.of(model, self._layout.fields, self._layout)
             task = Task(self._layout, range(1))
             early = all(each.may_end_early for each in self._wanted.values())
             self._simulator.run(model, seed, task, self._until_known(model) if early else None)
-        variables, run = variables_of(self._layout, task.statistics.state())
+        variables, run = variables_of(task.layout, task.statistics.state())
         run |= {name: variable[1] for name, variable in variables.items()}
         found = {name: each.value(run) for name, each in self._wanted.items()}
-        return found[of] if isinstance(of := self._arguments[1], str) else found
+        return found[self._of] if isinstance(self._of, str) else found
 
     def _named(self, values: Any) -> dict[str, Any]:
         if values is None or hasattr(values, "keys"):
@@ -128,7 +130,10 @@ def simulator(
     if names is None:
         names = [name for name, each in given.items() if each.prior]
         names = names or [name for name, each in given.items() if not isinstance(each.value, str)]
+    names = list(names) if np.iterable(names) else [names]  # type: ignore[list-item]
     _check_names(names, model.parameters)
-    function = ModelFunction(model, of, method, list(names))
+    if len(set(names)) < len(names):
+        raise DkfemError(f"parameters is {names}. Name each parameter once.")
+    function = ModelFunction(model, of, method, names)
     warn_of_advice({0: model}, [method])
     return function

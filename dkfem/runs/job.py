@@ -176,8 +176,8 @@ class Job[T]:
         text = json.dumps(job | {"model": self._product.description})
         mine, theirs = json.loads(text), comm.bcast(text)
         with together(comm):
-            first = mine if theirs == text else json.loads(theirs)
-            for ours, others in ((mine["model"], first["model"]), (mine, first)) * (theirs != text):
+            first = None if theirs == text else json.loads(theirs)
+            for ours, others in [(mine["model"], first["model"]), (mine, first)] if first else []:
                 for key in ours | others:
                     if json.dumps(ours.get(key)) != json.dumps(others.get(key)):
                         raise DkfemError(

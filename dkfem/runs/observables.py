@@ -1,5 +1,6 @@
 """What a study can ask of a run, by name, and when the answer is known."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
@@ -102,7 +103,7 @@ def parse(text: object, layout: Layout) -> Observable:
         raise DkfemError(f"'{text}' is not complete, or has a part too many. Give {_FORMS[kind]}.")
     species = _position(name, "type", layout.names)
     if kind == "time":
-        number = last.replace(".", "", 1).isdecimal()
+        number = re.fullmatch(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", last)
         return Observable(
             kind, species, share=checked_share("share", float(last) if number else last)
         )

@@ -16,7 +16,7 @@ from dkfem.runs.ensemble import Outcome
 from dkfem.runs.folder import RESULT
 from dkfem.runs.job import CHECKPOINT_EVERY, Job, JobOptions, check_output, communicator
 from dkfem.runs.watching import RunState, shown_to
-from dkfem.support.errors import DkfemError
+from dkfem.support.errors import DkfemError, warn
 from dkfem.support.parallel import together, warnings_once
 
 if TYPE_CHECKING:
@@ -82,7 +82,10 @@ def simulate(
                 until = shown_to(watch, model, ensemble.group) if watch else None
                 for task in ensemble.tasks():
                     ensemble.simulator.run(model, job.seed, task, until, ensemble.pause)
-        return job.conclude()
+        result = job.conclude()
+        if job.finished and not watch and (why := result.dataset.attrs.get("stopped")):
+            warn(f"In the job that '{out}' holds, {why} For whole runs, use overwrite=True.")
+        return result
 
 
 def timed(model: Model, **changes: float | None) -> Model:

@@ -241,3 +241,14 @@ def test_the_arguments_read_back_make_the_same_model():
         assert again.description == first.description
     first.regions.clear()
     assert first.regions == {"r": "f > 20"}
+
+
+def test_a_parameter_that_an_expression_cannot_see_is_warned_of():
+    settings = {"sigma": 1, "species": {"a": Species(1)}, "pair": PairPotential("r*exp(-r)", 3)}
+    with pytest.warns(UserWarning, match="'r' is this expression's own variable"):
+        Model(DOMAIN, parameters={"r": 0.1}, **settings)
+
+
+def test_the_recorded_file_keeps_the_order_of_the_parameters(tmp_path):
+    model = Model.from_file(model_file(tmp_path, FILE), {"parameters.n": 5})
+    assert list(Model.from_file(model_file(tmp_path, model.source)).parameters) == ["growth", "n"]

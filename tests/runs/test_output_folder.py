@@ -1,6 +1,7 @@
 """A job replaces nothing but what dkfem wrote, and only once it has something to put there."""
 
 import json
+import os
 import shutil
 from contextlib import closing
 
@@ -174,3 +175,25 @@ def test_compare_holds_the_lock_while_it_runs(tmp_path, monkeypatch):
     comparison.save(tmp_path, overwrite=True)
     simulate(small_model(), out=tmp_path, overwrite=True)
     assert (tmp_path / "comparison.html").exists()
+
+
+def test_an_edit_in_a_folder_without_a_ledger_is_kept(tmp_path):
+    job = {"method": "pde", "out": tmp_path, "report": True, "overwrite": True}
+    simulate(small_model(), **job)
+    (tmp_path / ".dkfem-files.json").unlink()
+    later = (tmp_path / "dkfem-job.json").stat().st_mtime + 5
+    os.utime(tmp_path / "totals.csv", (later, later))
+    with pytest.raises(DkfemError, match=r"'totals.csv' was not written by dkfem, or was ch"):
+        simulate(small_model(), **job)
+
+
+def test_a_file_that_only_has_the_name_of_a_record_is_kept(tmp_path):
+    (tmp_path / "dkfem-job.json").write_text('{"mine": 1}')
+    with pytest.raises(DkfemError, match=r"dkfem-job\.json"):
+        simulate(small_model(), out=tmp_path)
+
+
+def test_overwriting_keeps_a_saved_result_whose_name_is_not_needed(tmp_path):
+    simulate(small_model(), method="pde").save(tmp_path / "result.nc")
+    sweep(small_model, {"rate": [1, 2]}, method="pde", out=tmp_path, overwrite=True)
+    assert sorted(path.name for path in tmp_path.glob("*.nc")) == ["result.nc", "sweep.nc"]

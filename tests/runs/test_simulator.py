@@ -1,6 +1,7 @@
 """The model as a function of its parameters, and watching a run."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -151,3 +152,23 @@ def test_watching_ends_each_run_by_itself(tmp_path):
 def test_an_error_in_watching_is_the_callers():
     with pytest.raises(ZeroDivisionError):
         simulate(small_model(), watch=lambda state: 1 / (3 - state.step))
+
+
+def test_threads_take_turns():
+    run = simulator(front(0.2, time=Time(2, 0.02)), "totals", parameters=["growth"])
+    calls = [([k / 4], k) for k in range(24)]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda call: run(*call), calls))
+    np.testing.assert_array_equal(found, [run(*call) for call in calls])
+
+
+@pytest.mark.parametrize(("names", "words"), [(["n", "n"], "once"), (3, "no parameter 3")])
+def test_the_names_of_the_values_are_checked(names, words):
+    with pytest.raises(DkfemError, match=words):
+        simulator(front(0.2), "time:b:5e-1", parameters=names)
+
+
+def test_resuming_a_job_that_watch_ended_says_so(tmp_path):
+    simulate(small_model(), seed=1, out=tmp_path, watch=lambda state: state.step == 2)
+    with pytest.warns(UserWarning, match="watch ended 1 of 1 runs early.*overwrite"):
+        simulate(small_model(), out=tmp_path, resume=True)
