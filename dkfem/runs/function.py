@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -20,7 +20,7 @@ from dkfem.runs.sharing import whole_number
 from dkfem.runs.simulation import timed
 from dkfem.runs.simulator import Simulator, Until, one_thread
 from dkfem.runs.task import Task
-from dkfem.support.errors import DkfemError, suggest
+from dkfem.support.errors import DkfemError
 
 
 class ModelFunction:
@@ -77,7 +77,8 @@ class ModelFunction:
 
     def _at(self, values: dict[str, Any]) -> Model:
         """The model at these values. It comes from the last one, with which it shares the most."""
-        _check_names(values, self._defaults)
+        for name in values:
+            observables.position(name, "parameter", self._defaults)
         if values or self._given:
             self._model = self._model.replace(parameters=self._defaults | values)
             self._given = values
@@ -90,12 +91,6 @@ class ModelFunction:
             return all(each.is_known(totals, arrived, lost) for each in self._wanted.values())
 
         return until
-
-
-def _check_names(names: Iterable[Any], known: Mapping[str, Any]) -> None:
-    for name in names:
-        if name not in known:
-            raise DkfemError(f"The model has no parameter {name!r}. {suggest(str(name), known)}")
 
 
 def simulator(
@@ -131,7 +126,8 @@ def simulator(
         names = [name for name, each in given.items() if each.prior]
         names = names or [name for name, each in given.items() if not isinstance(each.value, str)]
     names = list(names) if np.iterable(names) else [names]  # type: ignore[list-item]
-    _check_names(names, model.parameters)
+    for name in names:
+        observables.position(name, "parameter", model.parameters)
     if len(set(names)) < len(names):
         raise DkfemError(f"parameters is {names}. Name each parameter once.")
     function = ModelFunction(model, of, method, names)

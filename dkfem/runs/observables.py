@@ -79,10 +79,11 @@ def lost_types(model: Model, totals: Array) -> Array:
     return np.array([species not in present for species in range(len(totals))])
 
 
-def _position(name: str, kind: str, names: Collection[str]) -> int:
+def position(name: object, kind: str, names: Collection[str]) -> int:
+    """Where a name is among the model's types, places, regions or parameters."""
     if name not in names:
-        raise DkfemError(f"The model has no {kind} '{name}'. {suggest(name, names)}")
-    return list(names).index(name)
+        raise DkfemError(f"The model has no {kind} {name!r}. {suggest(str(name), names)}")
+    return list(names).index(str(name))
 
 
 def parse(text: object, layout: Layout) -> Observable:
@@ -101,10 +102,10 @@ def parse(text: object, layout: Layout) -> Observable:
     last = rest[len(name) + 1 :].strip()
     if not name or (kind == "time" and not last) or (last and kind not in (*sites, "time")):
         raise DkfemError(f"'{text}' is not complete, or has a part too many. Give {_FORMS[kind]}.")
-    species = _position(name, "type", layout.names)
+    species = position(name, "type", layout.names)
     if kind == "time":
         number = re.fullmatch(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", last)
         return Observable(
             kind, species, share=checked_share("share", float(last) if number else last)
         )
-    return Observable(kind, species, _position(last, *sites[kind]) if last else _ALL)
+    return Observable(kind, species, position(last, *sites[kind]) if last else _ALL)

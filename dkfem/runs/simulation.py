@@ -68,8 +68,10 @@ def simulate(
     comm = communicator(comm)
     with warnings_once(comm), together(comm):
         model = timed(model, end=end, step=step, start=start, save_every=save_every)
-        how = out, resume, overwrite, checkpoint_every, comm, split, progress
-        options, product = JobOptions(method, runs, seed, *how), _Single(model, report)
+        options = JobOptions(
+            method, runs, seed, out, resume, overwrite, checkpoint_every, comm, split, progress
+        )
+        product = _Single(model, report)
         check_output(model, product.layouts[0], options.runs)
         if watch is not None and not callable(watch):
             raise DkfemError(f"watch is {watch!r}. Give a function that takes the state of a run.")

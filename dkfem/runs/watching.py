@@ -10,9 +10,9 @@ from mpi4py import MPI
 from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
 from dkfem.results import Recorder
+from dkfem.results.selection import checked_choice
 from dkfem.runs.simulator import Until
 from dkfem.support.arrays import Array, Floats, Ints, frozen
-from dkfem.support.errors import DkfemError, suggest
 from dkfem.support.parallel import together
 
 
@@ -45,8 +45,7 @@ class RunState:
     def density(self, species: str) -> Floats:
         """The agents of one type at each node, over the node's measure."""
         names = self._model.names
-        if species not in names:
-            raise DkfemError(f"There is no type {species!r}. {suggest(str(species), names)}")
+        checked_choice("type", species, names)
         return self.counts[names.index(species)] / self._model.domain.node_measure
 
 

@@ -16,6 +16,7 @@ from dkfem.model import Model
 from dkfem.results import Layout
 from dkfem.results.layout import time_of
 from dkfem.results.output import Output
+from dkfem.results.selection import checked_choice
 from dkfem.runs.advice import warn_of_advice
 from dkfem.runs.job import check_output, communicator
 from dkfem.runs.progress import duration
@@ -60,8 +61,7 @@ def _observed(model: Model, species: str | None, share: float | None) -> Model:
     """The model with the threshold asked for, and with snapshots that suit a comparison."""
     time, observe = time_of(model), replace(model.recording, positions=False)
     if species is not None:
-        if species not in model.names:
-            raise DkfemError(f"There is no type {species!r}. {suggest(str(species), model.names)}")
+        checked_choice("type", species, model.names)
         observe = replace(observe, species=species)
     if share is not None:
         observe = replace(observe, share=1.0 if share == 1 else _share("share", share, 0.75))

@@ -62,8 +62,9 @@ def sweep(
     comm = communicator(comm)
     with warnings_once(comm):
         with together(comm):
-            how = out, resume, overwrite, checkpoint_every, comm, split, progress
-            options = JobOptions(method, runs, seed, *how)
+            options = JobOptions(
+                method, runs, seed, out, resume, overwrite, checkpoint_every, comm, split, progress
+            )
             product = _Sweep(model, Points(vary), options, bool(fields), report)
         with Job(options, product) as job:
             if not job.finished:
