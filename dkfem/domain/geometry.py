@@ -1,5 +1,7 @@
 """Lengths, measures and gradients of simplices."""
 
+import math
+
 import numpy as np
 
 from dkfem.support.arrays import Floats, Ints
@@ -73,3 +75,8 @@ def edge_lengths(points: Floats, cells: Ints) -> Floats:
     lengths = np.empty((len(cells), corners * (corners - 1) // 2))
     _fill_lengths(points, cells, lengths)
     return lengths
+
+
+def ball_measure(dimension: int, radius: float) -> float:
+    """Length, area or volume of a ball."""
+    return (2, math.pi, 4 * math.pi / 3)[dimension - 1] * math.prod([radius] * dimension)

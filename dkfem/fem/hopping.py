@@ -97,6 +97,7 @@ def _fill_hops(
     duration: float,
     potential: Floats,
     own_energy: Floats,
+    ahead: bool,
     hops: Floats,
     total: Floats,
     theta: Floats,
@@ -107,7 +108,8 @@ def _fill_hops(
             rise = potential[graph.neighbours[entry]] - potential[i]
             if len(own_energy):
                 rise -= own_energy[entry]
-            hops[entry] = expected_hops(duration, graph.conductance[entry], diffusivity, rise)
+            now = expected_hops(duration, graph.conductance[entry], diffusivity, rise)
+            hops[entry] = max(2.0 * now - hops[entry], 0.0) if ahead else now
             total[i] += hops[entry]
         theta[i] = implicitness(total[i])
 
@@ -127,11 +129,20 @@ class Hopping:
         self.version = 0
         """Counts the calls of `set`, so that what is derived from the rates can be kept."""
 
-    def set(self, duration: float, potential: Floats, own_energy: Floats | None = None) -> None:
-        """Compute the rates. `own_energy` is the hopping agent's own part of Vⱼ − Vᵢ."""
+    def set(
+        self,
+        duration: float,
+        potential: Floats,
+        own_energy: Floats | None = None,
+        ahead: bool = False,
+    ) -> None:
+        """Compute the rates. `own_energy` is the hopping agent's own part of Vⱼ − Vᵢ.
+
+        With `ahead`, they go on changing by as much again as they have since the last call.
+        """
         own = np.empty(0) if own_energy is None else own_energy
         rates = self.hops, self.total, self.theta
-        _fill_hops(self.graph, self.diffusivity, duration, potential, own, *rates)
+        _fill_hops(self.graph, self.diffusivity, duration, potential, own, ahead, *rates)
         self.duration, self.potential = duration, potential
         self.version += 1
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dkfem.support.arrays import Ints
+from dkfem.support.arrays import Array, Ints
 from dkfem.support.jit import inline
 
 
 @inline
-def occupied(counts: Ints, lo: int, hi: int, nodes: Ints) -> int:
+def occupied(counts: Array, lo: int, hi: int, nodes: Ints) -> int:
     """List the nodes from lo to hi that hold agents, and return how many there are."""
     found = 0
     for first in range(lo, hi, 128):

@@ -7,7 +7,7 @@ overshoots when that rate times the step passes 1, and is unstable beyond 2.
 import numpy as np
 import scipy.sparse
 
-from dkfem.fem.kernels.quadrature import ball_measure
+from dkfem.domain.geometry import ball_measure
 from dkfem.model import Model
 from dkfem.support.arrays import Array
 

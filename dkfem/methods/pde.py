@@ -12,6 +12,7 @@ import scipy.sparse
 from mpi4py import MPI
 
 from dkfem.fem.partition import Partition
+from dkfem.methods.continuous import ContinuousRules
 from dkfem.methods.rates import Rates
 from dkfem.methods.transport import Movers, Transport
 from dkfem.model import Model
@@ -27,39 +28,19 @@ def _ratio(a: Floats, b: Floats) -> Floats:
     return np.divide(a, b, out=np.zeros_like(a), where=b > 1e-250)
 
 
-class Pde:
-    """Second order in space; Crank–Nicolson for the motion, and the rules once a step."""
+class _PapersRules:
+    """The means of `hybrid.reactions`."""
 
-    splits: ClassVar[bool] = True
-    stochastic: ClassVar[bool] = False
-    batch = 1
+    def __init__(self, model: Model, dt: float, partition: Partition) -> None:
+        self._rates = Rates(model.reactions, len(model.names), dt, partition, whole=False)
+        self._partition = partition
 
-    def __init__(
-        self, model: Model, seed: int, comm: MPI.Intracomm, earlier: Self | None = None
-    ) -> None:
-        assert model.time is not None
-        self._model, self.seed = model, seed
-        self._partition: Partition = (
-            earlier._partition if earlier else Partition(model.domain, comm)
-        )
-        partition, before = self._partition, earlier._transport if earlier else None
-        self.nodes = partition.order[partition.owned]
-        self._rates = Rates(model, model.time.dt, partition, whole=False)
-        self._transport: Transport = Transport(model, partition, False, 1e-11, before)
-        self._generators: dict[Movers, tuple[int, scipy.sparse.csr_array]] = {}
-        self._counts = np.zeros((1, len(model.names), partition.size))
-
-    def start(self, runs: Sequence[int]) -> None:
-        for counts, start in zip(self._counts[0], self._model.starts, strict=True):
-            counts[:] = start.count * start.shares[self._partition.order]
-
-    def step(self, index: int) -> None:
+    def apply(self, counts: Floats) -> None:
+        self._counts = counts
         self._add_sources()
         if self._rates.rules:
             self._react()
         self._add_sources()
-        for group in self._transport.moves(self._counts, index):
-            self._move(group)
 
     def _add_sources(self) -> None:
         for mean, change in self._rates.sources:
@@ -96,6 +77,44 @@ class Pde:
             change += np.outer(rates.partner_change[r], tried[r] * available)
             events[r] *= near(r, available)
         return change
+
+
+class Pde:
+    """Of second order in space, and in time too unless the model asks for the paper's step."""
+
+    splits: ClassVar[bool] = True
+    stochastic: ClassVar[bool] = False
+    batch = 1
+
+    def __init__(
+        self, model: Model, seed: int, comm: MPI.Intracomm, earlier: Self | None = None
+    ) -> None:
+        assert model.time is not None
+        self._model, self.seed = model, seed
+        self._partition: Partition = (
+            earlier._partition if earlier else Partition(model.domain, comm)
+        )
+        partition, before = self._partition, earlier._transport if earlier else None
+        self.nodes = partition.order[partition.owned]
+        self._rules = (
+            ContinuousRules(model, model.time.dt, partition, whole=False)
+            if model.time.order == 2
+            else _PapersRules(model, model.time.dt, partition)
+        )
+        self._transport: Transport = Transport(model, partition, False, 1e-11, before)
+        self._generators: dict[Movers, tuple[int, scipy.sparse.csr_array]] = {}
+        self._counts = np.zeros((1, len(model.names), partition.size))
+
+    def start(self, runs: Sequence[int]) -> None:
+        for counts, start in zip(self._counts[0], self._model.starts, strict=True):
+            counts[:] = start.count * start.shares[self._partition.order]
+
+    def step(self, index: int) -> None:
+        for part in range(self._transport.parts):
+            if part == self._transport.parts - 1:
+                self._rules.apply(self._counts)
+            for group in self._transport.moves(self._counts, index, part):
+                self._move(group)
 
     def _move(self, group: Movers) -> None:
         hopping, owned = group.hopping, self._partition.owned

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,10 +12,14 @@ from dkfem.domain import Domain
 from dkfem.fem.kernels import Kernel, ball_kernel, ball_matrix
 from dkfem.fem.kernels.matrix import MatrixKernel
 from dkfem.fem.partition import Halo, Partition
-from dkfem.model import NONE, Model, Reaction
+from dkfem.model import NONE, Reaction
 from dkfem.support.arrays import Array, Floats
 from dkfem.support.cache import cached_per_owner
+from dkfem.support.jit import compiled
 from dkfem.support.limits import MAX_AGENTS
+
+# Shares of an agent's own weight in a sum, below which what is left is a rounding error
+_QUICK_ZERO, _EXACT_ZERO = 1e-4, 1e-9
 
 
 def _repeats(rule: Reaction) -> int:
@@ -24,7 +28,8 @@ def _repeats(rule: Reaction) -> int:
 
 
 @cached_per_owner
-def _on(partition: Partition, make: Callable[[Domain, Any], Kernel], radius: float) -> Kernel:
+def kernel_on(partition: Partition, make: Callable[[Domain, Any], Kernel], radius: float) -> Any:
+    """The kernel that `make` gives for a radius, in a partition's numbering."""
     return make(partition.domain, radius).on(partition)
 
 
@@ -34,10 +39,11 @@ class Rates:
     With `whole` agents, the actor and its triggers are all different agents.
     """
 
-    def __init__(self, model: Model, dt: float, partition: Partition, *, whole: bool) -> None:
+    def __init__(
+        self, rules: Sequence[Reaction], species: int, dt: float, partition: Partition, whole: bool
+    ) -> None:
         self._whole, self._partition = whole, partition
-        species = len(model.names)
-        active = [rule for rule in model.reactions if rule.rate > 0]
+        active = [rule for rule in rules if rule.rate > 0]
         self.rules = sorted((r for r in active if r.actor != NONE), key=lambda r: r.actor)
         self._local = [dt * rule.local_rate(partition.order) for rule in self.rules]
 
@@ -47,13 +53,9 @@ class Rates:
         self.actor_change = np.zeros_like(self.partner_change)
         """And at the actor's."""
         for r, rule in enumerate(self.rules):
-            if rule.changes_partner:
-                self.partner_change[r, rule.triggers[0]] -= 1
-                if rule.partner_becomes != NONE:
-                    self.partner_change[r, rule.partner_becomes] += 1
-            self.actor_change[r] = rule.change(species) - self.partner_change[r]
+            self.actor_change[r], self.partner_change[r] = rule.changes(species)
 
-        measure = model.domain.node_measure[partition.order]
+        measure = partition.domain.node_measure[partition.order]
         self.sources = []
         """For each source, the mean events at each node in half a step, and their change."""
         for rule in (rule for rule in active if rule.actor == NONE):
@@ -62,17 +64,16 @@ class Rates:
                 mean *= 10 * MAX_AGENTS / mean.sum()
             self.sources.append((mean, np.asarray(rule.change(species), np.int64)))
 
-        self.kernels = self._kernels(model)
-        self._powers = {
-            r: [stored.power(p) for p in range(2, _repeats(self.rules[r]) + 1)]
-            for r, stored in self.kernels.items()
-            if whole and isinstance(stored, MatrixKernel)
-        }
+        self.kernels = self._kernels()
+        self._powers = {r: [kernel] for r, kernel in self.kernels.items()}
+        for r, stored in self.kernels.items():
+            if whole and isinstance(stored, MatrixKernel):
+                self._powers[r] += [stored.power(p) for p in range(2, _repeats(self.rules[r]) + 1)]
         reads = [kernel.reads() for kernel in self.kernels.values() if partition.split]
         self.halo = Halo(partition, np.concatenate([np.empty(0, np.int32), *reads]))
         self._values = np.ones((len(self.rules), 0, partition.size))
 
-    def _kernels(self, model: Model) -> dict[int, Kernel]:
+    def _kernels(self) -> dict[int, Kernel]:
         """The kernel of each rule with a trigger.
 
         Drawing a partner, and telling several triggers of one type apart, need the stored entries.
@@ -86,46 +87,74 @@ class Rates:
             if rule.triggers
         }
         made = {
-            (make, radius): _on(self._partition, make, radius)
+            (make, radius): kernel_on(self._partition, make, radius)
             for make, radius in dict.fromkeys(keys.values())
         }
         return {r: made[key] for r, key in keys.items()}
 
-    def __call__(self, counts: Array) -> Floats:
-        """Λ Δt by (rule, run, node). It holds at the owned nodes that have actors."""
+    def __call__(self, counts: Array, wanted: Array | None = None) -> Floats:
+        """Λ Δt by (rule, run, node), until the next call.
+
+        It holds at the owned nodes that have actors, or where `wanted` has some.
+        """
         if self._values.shape[1] != len(counts):
             self._values = np.empty((len(self.rules), len(counts), self._partition.size))
-            self._sums = np.zeros(self._values.shape[1:])
             for values, local in zip(self._values, self._local, strict=True):
                 values[:] = local
         if self.kernels:
             self.halo.fetch(counts)
+        self._sums: dict[tuple[Kernel, int, int, int], list[Floats]] = {}
+        self._counts, self._wanted = counts, counts if wanted is None else wanted
         for r in self.kernels:
-            ways = partial(self._tuples, r, counts, self._sums)
+            ways = partial(self._tuples, r, {})
             self.rules[r].actor_rate(self._local[r], ways, out=self._values[r])
         return self._values
 
-    def _tuples(self, r: int, counts: Array, out: Floats, trigger: int, times: int) -> Floats:
-        """The mean number of ways to pick `times` triggers of one type within the radius."""
+    def without(self, r: int, own: Mapping[int, Any]) -> Floats:
+        """The last rate of one rule again, less some agents of each type at the actor's node.
+
+        Both those and the rate are by (run, owned node).
+        """
+        owned, padded = self._partition.owned, {}
+        for trigger in own.keys() & {*self.rules[r].triggers}:
+            padded[trigger] = np.zeros(self._values.shape[1:])
+            padded[trigger][:, owned] = own[trigger]
+        return self.rules[r].actor_rate(self._local[r], partial(self._tuples, r, padded))[:, owned]
+
+    def _power_sums(self, r: int, trigger: int, times: int) -> list[Floats]:
+        """Σⱼ kᵢⱼ nⱼ, then Σⱼ kᵢⱼ² nⱼ and so on. Rules that are alike share them."""
         actor = self.rules[r].actor
-        actors = np.ascontiguousarray(counts[:, actor])
-        triggers = np.ascontiguousarray(counts[:, trigger])
+        key = self.kernels[r], actor, trigger, times
+        if key not in self._sums:
+            triggers = np.ascontiguousarray(self._counts[:, trigger])
+            quick = self._whole and times == 1
+            wanted = np.ascontiguousarray(self._wanted[:, actor]) if quick else None
+            self._sums[key] = [k.apply(triggers, wanted) for k in self._powers[r][:times]]
+        return self._sums[key]
 
-        def others(kernel: Kernel, sums: Floats) -> Floats:
-            exact = trigger == actor or times > 1  # a difference is taken of these sums
-            kernel.apply(triggers, sums, None if exact else actors)
-            if self._whole and trigger == actor:
-                sums -= kernel.diagonal
-                sums[sums < 1e-9 * kernel.diagonal] = 0.0
-            return sums
+    def _tuples(self, r: int, own: Mapping[int, Any], trigger: int, times: int) -> Floats:
+        """The mean number of ways to pick `times` triggers of one type within the radius."""
+        sums = self._power_sums(r, trigger, times)
+        if not self._whole:
+            return sums[0] ** times
+        is_actor = trigger == self.rules[r].actor
+        if is_actor or trigger in own:
+            less = own.get(trigger, np.zeros_like(sums[0])) + is_actor
+            zero = _QUICK_ZERO if times == 1 else _EXACT_ZERO
+            pairs = zip(sums, self._powers[r], strict=False)
+            sums = [_others(each, less, kernel.diagonal, zero) for each, kernel in pairs]
+        return sums[0] if times == 1 else _distinct(sums)
 
-        others(self.kernels[r], out)
-        if times > 1 and not self._whole:
-            out **= times
-        elif times > 1:
-            powers = (others(kernel, np.zeros_like(out)) for kernel in self._powers[r][: times - 1])
-            out[:] = _distinct([out, *powers])
-        return out
+
+@compiled
+def _others(sums: Floats, less: Floats, diagonal: Floats, zero: float) -> Floats:
+    """The sums without some agents at the node itself."""
+    out = np.empty_like(sums)
+    for run in range(len(sums)):
+        for i in range(len(diagonal)):
+            left = sums[run, i] - less[run, i] * diagonal[i]
+            out[run, i] = left if left >= zero * diagonal[i] else 0.0
+    return out
 
 
 def _distinct(sums: list[Floats]) -> Floats:

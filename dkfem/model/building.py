@@ -64,7 +64,7 @@ def given_pair(parts: Parts) -> PairPotential | None:
 
 def given_time(parts: Parts) -> Time | None:
     time = parts.argument("time")
-    return None if time is None else build(Time, "time", time, ("end", "step"))
+    return None if time is None else build(Time, "time", time, ("end",))
 
 
 def _given_regions(parts: Parts) -> dict[str, Any]:

@@ -229,6 +229,11 @@ class Model:
         """The agents of all types at the start."""
         return sum(start.count for start in self.starts)
 
+    @property
+    def has_rules(self) -> bool:
+        """Whether any rule has a rate."""
+        return any(rule.rate > 0 for rule in self.reactions)
+
     def potential_at(self, species: int, t: float) -> Array:
         """Nodal values of V for the type with this index in `names`."""
         key, field = self._potentials[species]

@@ -81,6 +81,10 @@ class Reaction:
     def changes_partner(self) -> bool:
         return bool(self.triggers) and self.partner_becomes != self.triggers[0]
 
+    @property
+    def changes_actor(self) -> bool:
+        return self.becomes != self.actor
+
     def local_rate(self, nodes: Any = slice(None)) -> Array | float:
         """γ at some nodes, or one number if it is the same at all."""
         return self.rate if self.rate_field is None else self.rate * self.rate_field[nodes]
@@ -104,6 +108,13 @@ class Reaction:
         np.add.at(change, [self.becomes, self.partner_becomes, *self.born], 1)
         np.add.at(change, [self.actor, *self.triggers[:1]], -1)
         return change[:types]
+
+    def changes(self, types: int) -> tuple[Ints, Ints]:
+        """That change in two parts: where the actor is, and where its partner is."""
+        partner = np.zeros(types + 1, dtype=np.int64)
+        if self.changes_partner:
+            partner[[self.triggers[0], self.partner_becomes]] = -1, 1
+        return self.change(types) - partner[:types], partner[:types]
 
 
 def type_name(name: Any) -> str:

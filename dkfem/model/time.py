@@ -8,31 +8,39 @@ import numpy as np
 
 from dkfem.model import values
 from dkfem.support.arrays import Floats, Ints, frozen
-from dkfem.support.errors import warn
+from dkfem.support.errors import DkfemError, warn
 from dkfem.support.limits import check_limit
 
 _DEFAULT_INTERVALS = 20
+
+
+def _order(key: str, value: object) -> int:
+    if not values.is_number(value) or value not in (1, 2):
+        raise values.wrong(key, value, "2, the default, or 1 for the paper's step")
+    return int(value)  # type: ignore[call-overload]
 
 
 @dataclass(frozen=True)
 class Time:
     """From `start` to `end` in steps of `step`, with a snapshot of the fields each `save_every`.
 
-    `unit` is a label for pictures and tables, such as "yr". The numbers may be expressions in
-    the model's parameters.
+    Without a `step`, the model chooses one for an error of about 1%. `unit` is a label for pictures
+    and tables, such as "yr". `order` is that of the error in the step: 2, or 1 for the paper's
+    step. The times may be expressions in the model's parameters.
     """
 
     end: float
-    step: float
+    step: float = None  # type: ignore[assignment]
     start: float = 0.0
     save_every: float | None = None
     unit: str | None = None
+    order: int = 2
 
     def __post_init__(self) -> None:
         positive = values.or_expression(values.positive)
         values.settle(self, values.or_expression(values.number), "end", "start")
-        values.settle(self, positive, "step")
-        values.settle(self, positive, "save_every", optional=True)
+        values.settle(self, positive, "step", "save_every", optional=True)
+        values.settle(self, _order, "order")
         values.settle(self, values.label, "unit", optional=True)
         if any(isinstance(value, str) for value in (self.end, self.start, self.step)):
             return
@@ -40,6 +48,8 @@ class Time:
         if not span > 0:
             wanted = f"later than start ({self.start:g}); years BC are negative numbers"
             raise values.wrong("end", self.end, wanted)
+        if self.step is None:
+            return
         cause = (
             f"A step of {self.step:g} over a span of {span:g} makes {span / self.step:.3g} steps"
         )
@@ -54,6 +64,8 @@ class Time:
 
     @cached_property
     def steps(self) -> int:
+        if self.step is None:
+            raise DkfemError("This time has no step yet. The `time` of a model with it has one.")
         ratio = (self.end - self.start) / self.step
         return max(1, round(ratio) if math.isclose(ratio, round(ratio)) else math.ceil(ratio))
 

@@ -100,7 +100,7 @@ def timed(model: Model, **changes: float | None) -> Model:
     if (time := model.given_time) is not None:
         if not given:
             return model
-        keys = ("end", "step", "start", "save_every", "unit")
+        keys = ("end", "step", "start", "save_every", "unit", "order")
         given = {key: getattr(time, key) for key in keys} | given
     missing = " and ".join(key for key in ("end", "step") if key not in given)
     if missing:

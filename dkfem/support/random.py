@@ -57,6 +57,13 @@ def uniform(s: State) -> tuple[State, float]:
 
 
 @inline
+def exponential(s: State) -> tuple[State, float]:
+    """An exponential number of mean 1."""
+    s, u = uniform(s)
+    return s, -math.log(u)
+
+
+@inline
 def normal(s: State) -> tuple[State, float]:
     """One standard normal. `fill_normals` is much faster for many."""
     s, u = uniform(s)

@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 from stepping import cube
 
 from dkfem import DkfemError, Domain
+from dkfem.domain.geometry import ball_measure
 from dkfem.fem.kernels import ball_kernel, ball_matrix, pair_kernel
-from dkfem.fem.kernels.quadrature import ball_measure
 from dkfem.model import PairForce
 
 

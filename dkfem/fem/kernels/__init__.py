@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from dkfem.domain import Domain
+from dkfem.domain.geometry import ball_measure
 from dkfem.fem.kernels.grid import GridKernel, grid_points, stencil_offsets
 from dkfem.fem.kernels.matrix import MatrixKernel
-from dkfem.fem.kernels.quadrature import ball_integrals, ball_measure
+from dkfem.fem.kernels.quadrature import ball_integrals
 from dkfem.fem.partition import Partition
 from dkfem.model import PairForce
 from dkfem.support.arrays import Array, Floats, Ints

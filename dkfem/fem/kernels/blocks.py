@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from dkfem.fem.occupied import occupied
-from dkfem.support.arrays import Floats, Ints
+from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.jit import compiled, inline
 
 _WIDTH = 16
@@ -73,7 +73,7 @@ _add_block: Any = intrinsic(_vector_update)
 
 
 @compiled
-def block_sums(matrix: Blocks, counts: Ints, wanted: Ints, lo: int, hi: int, out: Floats) -> None:
+def block_sums(matrix: Blocks, counts: Array, wanted: Array, lo: int, hi: int, out: Floats) -> None:
     """Σⱼ kᵢⱼ nⱼ for each run, at the nodes from lo to hi where `wanted` is not zero."""
     pointers, blocks, values, units = matrix
     size = counts.shape[1]
@@ -84,10 +84,10 @@ def block_sums(matrix: Blocks, counts: Ints, wanted: Ints, lo: int, hi: int, out
         n, asked = counts[run], wanted[run]
         needed[-1] = True
         for block in range(size // _WIDTH):
-            anybody = 0
+            anybody = False
             for i in range(_WIDTH):
-                anybody |= asked[np.uint64(block * _WIDTH + i)]
-            needed[block] = anybody != 0
+                anybody |= asked[np.uint64(block * _WIDTH + i)] != 0
+            needed[block] = anybody
         for k in range(occupied(n, 0, size, nodes)):
             j = nodes[k]
             agents = np.float32(n[j]) * units[j]

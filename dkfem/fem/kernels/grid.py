@@ -183,11 +183,9 @@ class GridKernel:
         deposit = self._deposit[partition.order]
         return GridKernel(deposit, self._stencil, self._fourier, partition.owned)
 
-    def apply(
-        self, counts: Array, out: Floats | None = None, wanted: Array | None = None
-    ) -> Floats:
+    def apply(self, counts: Array, wanted: Array | None = None) -> Floats:
         """The sums for each row of `counts`, wanted or not."""
-        out = np.zeros(counts.shape) if out is None else out
+        out = np.zeros(counts.shape)
         reads, to_grid, from_grid = self._window
         for n, sums in zip(counts, out, strict=True):
             grid = to_grid @ n[reads].astype(float)

@@ -55,16 +55,14 @@ class MatrixKernel:
     def _doubles(self) -> scipy.sparse.csr_array:
         return self.matrix[self._lo : self._hi].astype(float)
 
-    def apply(
-        self, counts: Array, out: Floats | None = None, wanted: Array | None = None
-    ) -> Floats:
+    def apply(self, counts: Array, wanted: Array | None = None) -> Floats:
         """The sums for each row of `counts`.
 
-        For whole agents, `wanted` asks for a quicker sum, good to about 1e-5, which holds only
-        at the nodes where it is not zero.
+        `wanted` asks for a quicker sum, good to about 1e-5, which holds only at the nodes where
+        it is not zero.
         """
-        out = np.zeros(counts.shape) if out is None else out
-        if wanted is not None and counts.dtype.kind == "i":
+        out = np.zeros(counts.shape)
+        if wanted is not None:
             block_sums(self._blocks, counts, wanted, self._lo, self._hi, out)
         else:
             out[:, self._lo : self._hi] = (self._doubles @ counts.T.astype(float)).T

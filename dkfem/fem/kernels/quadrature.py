@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from dkfem.domain import Domain
+from dkfem.domain.geometry import ball_measure
 from dkfem.domain.locate import Locator, find_cell
 from dkfem.support.arrays import Floats, Ints
 from dkfem.support.jit import compiled
@@ -22,11 +23,6 @@ _NEGLIGIBLE = 3e-3  # of the largest entry in a row
 _CHUNK = 2048
 
 type Samples = tuple[Floats, Floats, Floats]
-
-
-def ball_measure(dimension: int, radius: float) -> float:
-    """Length, area or volume of a ball."""
-    return (2, math.pi, 4 * math.pi / 3)[dimension - 1] * math.prod([radius] * dimension)
 
 
 def even_points(count: int, dimension: int) -> Floats:

@@ -1,4 +1,4 @@
-"""The rules, as draws of whole agents.
+"""The rules in the paper's step, of first order, as draws of whole agents.
 
 Each agent fires at most one rule in a step, with probability 1 − exp(−Λ Δt), so a node's events
 are binomial. Competing rules share that draw in proportion to their rates.
@@ -133,7 +133,7 @@ class Reactions:
     """Applies a model's rules for one step."""
 
     def __init__(self, model: Model, dt: float, partition: Partition) -> None:
-        self._rates = Rates(model, dt, partition, whole=True)
+        self._rates = Rates(model.reactions, len(model.names), dt, partition, whole=True)
         self._bounds = partition.lo, partition.hi
         self._partners = (
             Partners(self._rates, partition) if self._rates.partner_change.any() else None

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dkfem.fem.partition import Partition
+from dkfem.methods.continuous import ContinuousRules
 from dkfem.methods.hybrid.dense import DenseStep
 from dkfem.methods.hybrid.pair_walk import PairWalk
 from dkfem.methods.hybrid.reactions import Reactions
@@ -61,13 +62,17 @@ class Hybrid:
         self.nodes = partition.order[partition.owned]
         entries = len(model.names) * partition.size
         self.batch = max(1, _BATCH_ENTRIES // entries)
-        self._reactions = Reactions(model, model.time.dt, partition)
+        self._rules = (
+            ContinuousRules(model, model.time.dt, partition, whole=True)
+            if model.time.order == 2
+            else Reactions(model, model.time.dt, partition)
+        )
         self._transport: Transport = Transport(model, partition, True, _TOLERANCE, before)
         self.substeps = self._transport.substeps
         self._rounding = Rounding(model.domain, partition)
-        pair_walk = (
-            PairWalk(model.domain, model.pair_force, partition) if model.pair_force else None
-        )
+        pair_walk = None
+        if model.pair_force and not self._transport.corrects_forces:
+            pair_walk = PairWalk(model.domain, model.pair_force, partition)
         kept, fixed = earlier._motion if earlier else {}, self._transport.is_fixed
         self._motion: dict[Movers, tuple[DenseStep, SparseStep]] = {
             group: kept.get(group)
@@ -107,15 +112,17 @@ class Hybrid:
     def step(self, index: int) -> None:
         counts, states = self._counts, self._states
         _start_streams(self.seed, self._runs, index, self._rank, states)
-        self._reactions.apply(counts, states)
-        if self._model.pair_force is None:
-            self._move(counts, states, index)
-        else:  # each run has hop rates of its own
-            for k in range(len(counts)):
-                self._move(counts[k : k + 1], states[k : k + 1], index)
+        for part in range(self._transport.parts):
+            if part == self._transport.parts - 1:
+                self._rules.apply(counts, states)
+            if self._model.pair_force is None:
+                self._move(counts, states, index, part)
+            else:  # each run has hop rates of its own
+                for k in range(len(counts)):
+                    self._move(counts[k : k + 1], states[k : k + 1], index, part)
 
-    def _move(self, counts: Ints, states: Ints, index: int) -> None:
-        for group in self._transport.moves(counts, index):
+    def _move(self, counts: Ints, states: Ints, index: int, part: int) -> None:
+        for group in self._transport.moves(counts, index, part):
             dense, sparse = self._motion[group]
             rows = self._rows[group][: len(counts) * len(group.species)]
             moved = dense.take(counts, rows, states)

@@ -9,7 +9,6 @@ candidates have failed so often that counting the neighbours is cheaper, the clo
 memory, goes on at the counted rate.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from dkfem.methods.particles.terrain import Terrain, barycentric
 from dkfem.model import Reaction
 from dkfem.support.arrays import Array, Floats, Ints, signed
 from dkfem.support.jit import compiled, inline
-from dkfem.support.random import State, uniform
+from dkfem.support.random import State, exponential, uniform
 
 IDLE = -1
 _COUNTED_PER_TRY = 8  # neighbours that can be counted for the price of one candidate
@@ -72,12 +71,6 @@ def tabulate_rules(reactions: Sequence[Reaction], dt: float) -> RuleTable:
         if r.rate_field is not None:
             fields.append(r.rate_field)
     return RuleTable(table, triggers, born, np.array(fields, float, ndmin=2))
-
-
-@inline
-def _exponential(s: State) -> tuple[State, float]:
-    s, u = uniform(s)
-    return s, -math.log(u)
 
 
 @compiled
@@ -177,7 +170,7 @@ def fire(
         fill_bins(grid, agents, chosen[:count], keys, starts[t], members[t])
 
     # The candidates of all actors, laid end to end, are one Poisson process.
-    s, gap = _exponential(s)
+    s, gap = exponential(s)
     for j in range(_select(agents, rule.actor, chosen)):
         i = chosen[j]
         agent = agents[i]
@@ -208,7 +201,7 @@ def fire(
                     accepted &= other != drawn[earlier]
             if accepted:
                 break
-            s, gap = _exponential(s)
+            s, gap = exponential(s)
             nearby -= _COUNTED_PER_TRY
             if nearby > 0 or time + gap / bound >= horizon:
                 time += gap / bound
@@ -228,5 +221,5 @@ def fire(
                 listed[events] = i
                 events += 1
             fired[i], when[i], partners[i] = r, time, drawn[0]
-        s, gap = _exponential(s)
+        s, gap = exponential(s)
     return s, events

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dkfem.fem.kernels.quadrature import ball_measure
+from dkfem.domain.geometry import ball_measure
 from dkfem.model import NONE, Reaction
 from dkfem.runs.advice.whereabouts import Whereabouts
 

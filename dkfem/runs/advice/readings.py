@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkfem.fem.kernels.quadrature import ball_measure
+from dkfem.domain.geometry import ball_measure
 from dkfem.model import NONE, Model, Reaction
 from dkfem.runs.advice.forecast import Forecast
 from dkfem.runs.advice.whereabouts import Whereabouts
