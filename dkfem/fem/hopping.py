@@ -168,7 +168,7 @@ class Hopping:
         rows.data[_pattern(self._partition)[3]] += 1.0
         return rows
 
-    def prepare_solver(self, rtol: float, spare: "Hopping | None") -> None:
+    def prepare_solver(self, rtol: float, fixed: bool, spare: "Hopping | None") -> None:
         """Choose the KSP's settings from the first rates, so that a restart chooses the same.
 
         The KSP of a `spare` step on the same partition is taken over, if those are its settings.
@@ -176,10 +176,10 @@ class Hopping:
         # Stiff rows have a right-hand side far larger than their solution.
         stiffness = max(1.0, float(np.sqrt(np.mean(self.total**2))) / _MOST_HOPS)
         rows, rtol = self._implicit(), max(rtol / stiffness, 1e-12)
-        if spare is not None and spare._solver.take_on(rows, rtol):
+        if spare is not None and spare._solver.take_on(rows, rtol, fixed):
             self._solver = spare._solver
         else:
-            self._solver = Solver(rows, self._partition.comm, rtol=rtol)
+            self._solver = Solver(rows, self._partition.comm, rtol=rtol, fixed=fixed)
         self._solver_version = self.version
 
     def solver(self) -> Solver:

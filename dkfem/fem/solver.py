@@ -17,6 +17,7 @@ _SMALL = 1200
 _MOST_ITERATIONS = 1000
 _MILD_ROW_SUM = 1.9
 _OVERLAP = 3
+_TIGHT = 1e-8  # a tolerance that no incomplete factorisation meets
 _SLACK = 100  # by which a true residual may exceed the one that a KSP looks at
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -47,6 +48,7 @@ class Solver:
     `rows` holds this rank's rows, and ranks own consecutive blocks. The matrices of a time step
     are dominated by their diagonal, so an incomplete factorisation is nearly exact and, unlike a
     full one, costs the same for each node on any mesh. PETSc options override every default.
+    A matrix that is `fixed` gets no `update`, so one trial shows whether it needs to iterate.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Solver:
         *,
         rtol: float = 1e-10,
         direct: bool = False,
+        fixed: bool = False,
     ) -> None:
         owned, size = rows.shape
         layout = (owned, size)
@@ -67,7 +70,7 @@ class Solver:
         self.ksp.setTolerances(rtol=rtol, atol=1e-50, max_it=_MOST_ITERATIONS)
         self._comm, self._per_row = comm, comm.allreduce(rows.nnz) / size
         direct = comm.size == 1 and (direct or size <= _SMALL or self._per_row <= 3)
-        self._levels = self._fill(rows, rtol)
+        self._levels, self._fixed = self._fill(rows, rtol, fixed), fixed
         with own_petsc_options() as options, _petsc_errors():
             self._configure(direct, self._levels, parallel=comm.size > 1)
             self._factored = self.ksp.getType() == "preonly"
@@ -75,21 +78,38 @@ class Solver:
             self._options = options
             if options or self._factored:
                 self._check_accuracy(rtol, PETSc.Options())
+            self._spare_iterations(rtol)
 
-    def _fill(self, rows: scipy.sparse.csr_array, rtol: float) -> int:
-        """One level of fill will do for a loose tolerance and a matrix near the identity."""
+    def _fill(self, rows: scipy.sparse.csr_array, rtol: float, fixed: bool) -> int:
+        """One level is quicker to renew, and will do for a loose tolerance near the identity."""
         size = rows.shape[1]
         mild = rtol >= 1e-3 and self._comm.allreduce(abs(rows.data).sum()) / size < _MILD_ROW_SUM
-        return 1 if mild or self._per_row > 10 else 2
+        return 1 if (mild and not fixed) or self._per_row > 10 else 2
 
-    def take_on(self, rows: scipy.sparse.csr_array, rtol: float) -> bool:
+    def _spare_iterations(self, rtol: float) -> None:
+        """Apply the incomplete factorisation alone, if that is well within the tolerance."""
+        if self._fixed and not (self._options or self._factored) and rtol > _TIGHT:
+            self.ksp.setType("preonly")
+            if not self._trial(1.0) <= rtol / 2:
+                self.ksp.setType("fgmres")
+
+    def _trial(self, level: float) -> float:
+        """The residual that a solve leaves, for a rough right-hand side about this level."""
+        b = level + np.cos(np.arange(*self._b.getOwnershipRange(), dtype=float))
+        self._x.array[:] = self.solve(b[None])[0]
+        self._matrix.mult(self._x, self._b)
+        self._b.array[:] -= b
+        return self._b.norm() / np.sqrt(self._b.getSize())
+
+    def take_on(self, rows: scipy.sparse.csr_array, rtol: float, fixed: bool) -> bool:
         """Turn to another matrix of this pattern, if a new solver would be no different."""
         with own_petsc_options() as options:
-            suits = options == self._options and self._fill(rows, rtol) == self._levels
-        if suits:
+            suits = options == self._options and self._fill(rows, rtol, fixed) == self._levels
+        if suits := suits and fixed == self._fixed:
             self.update(rows)
             if "ksp_rtol" not in options:
                 self.ksp.setTolerances(rtol=rtol)
+            self._spare_iterations(rtol)
         return suits
 
     @staticmethod
@@ -118,11 +138,7 @@ class Solver:
 
     def _check_accuracy(self, rtol: float, options: PETSc.Options) -> None:
         """Try one solve: `preonly` never looks at its residual, and options can stop others."""
-        b = np.cos(np.arange(*self._b.getOwnershipRange(), dtype=float))
-        self._x.array[:] = self.solve(b[None])[0]
-        self._matrix.mult(self._x, self._b)
-        self._b.array[:] -= b
-        residual = self._b.norm() / np.sqrt(self._b.getSize())
+        residual = self._trial(0.0)
         if self._factored and not residual <= max(rtol, 1e-6):
             raise self._failure(f"left a relative residual of {residual:.1g}")
         relative, absolute = (options.getReal(name, 0.0) for name in ("ksp_rtol", "ksp_atol"))

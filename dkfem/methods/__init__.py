@@ -7,8 +7,14 @@ from dkfem.support.errors import DkfemError, suggest
 
 if TYPE_CHECKING:
     from dkfem.methods.protocol import Stepper
+    from dkfem.model import Time
 
 NAMES = ("hybrid", "galerkin", "particles", "pde")
+
+
+def order_of(method: str, time: "Time") -> int:
+    """The order of a method's error in the step. `galerkin` always takes the paper's."""
+    return 1 if method == "galerkin" else time.order
 
 
 def stepper(name: str) -> "type[Stepper]":

@@ -135,7 +135,7 @@ class Transport:
         self._check_steps(substeps)
         if substeps > 1:
             hopping.set(self._duration / substeps, hopping.potential)
-        hopping.prepare_solver(self._rtol, before.hopping if before else None)
+        hopping.prepare_solver(self._rtol, self.is_fixed, before.hopping if before else None)
         return Movers(species, hopping, hopping.potential, substeps)
 
     def _check_steps(self, substeps: int) -> None:

@@ -84,12 +84,15 @@ def type_names(parts: Parts) -> tuple[str, ...]:
 # Time, and what is recorded
 
 
-def time(parts: Parts) -> Described[Time | None]:
+def time(parts: Parts) -> Time | None:
     if (given := parts(given_time)) is None:
-        return None, {}
+        return None
     with naming("time"):
-        span = scope_of(parts).settings(given, "end", "step", "start", "save_every")
-    return span, _under("time", asdict(span))
+        return scope_of(parts).settings(given, "end", "step", "start", "save_every")
+
+
+def time_entries(span: Time | None) -> Entries:
+    return {} if span is None else _under("time", asdict(span))
 
 
 def recording(parts: Parts) -> Described[Observe]:
@@ -189,7 +192,7 @@ def checked_potential(parts: Parts, owner: str | None) -> Described[Field]:
     """It is tried at a sample of times, so that NaN does not wait for a run."""
     field, times = parts(potential, owner), [0.0]
     if field.changes_in_time:
-        span = parts(time)[0]
+        span = parts(time)
         times = np.linspace(span.start, span.end, _CHECKED_TIMES).tolist() if span else []
     with naming(key := potential_key(owner)):
         samples = [field.at_nodes(t) for t in times]
@@ -239,7 +242,7 @@ def _equilibrium(parts: Parts, name: str) -> Field:
     if not (strength := parts(sigma, name)[0]) > 1e-75:
         raise SettingError("density is 'equilibrium', but sigma is 0. Give another density.")
     field = parts(potential, parts(potential_owner, name))
-    span = parts(time)[0] if field.changes_in_time else None
+    span = parts(time) if field.changes_in_time else None
     return Equilibrium(field.domain, field.at_nodes(span.start if span else 0.0), strength)
 
 

@@ -19,6 +19,7 @@ from dkfem.model.pair import PairForce, PairPotential
 from dkfem.model.parameters import Parameter
 from dkfem.model.parts import Parts
 from dkfem.model.rules import Reaction, Rule
+from dkfem.model.scales import steps
 from dkfem.model.species import Species
 from dkfem.model.starts import Start
 from dkfem.model.time import Time
@@ -59,7 +60,6 @@ class Model:
     """
 
     domain: Domain
-    time: Time | None
     name: str | None
     names: tuple[str, ...]
     sigmas: Array
@@ -67,6 +67,8 @@ class Model:
     places: Mapping[str, Array]
 
     # For the methods and the results
+    span: Time | None
+    """`time`, with no step if none was given."""
     starts: tuple[Start, ...]
     reactions: tuple[Reaction, ...]
     conserved: Ints
@@ -171,7 +173,7 @@ class Model:
         set_(domain=domain, names=types, parameters=MappingProxyType(named), _parts=parts)
         set_(name=None if title is None else values.label("name", title))
         set_(recording=described(building.recording), scheme=described(building.scheme))
-        set_(pair_force=described(building.pair_force), time=described(building.time))
+        set_(pair_force=described(building.pair_force), span=parts(building.time))
         set_(reactions=tuple(described(building.rule, k) for k in parts(building.given_rules)))
         set_(conserved=parts(building.conserved))
         described(building.shared_sigma)
@@ -214,6 +216,24 @@ class Model:
         """The pair potential, as given."""
         return self._parts(building.given_pair)
 
+    @cached_property
+    def time(self) -> Time | None:
+        """The `Time` in numbers, with the step that was given or else one that suits the model."""
+        if self.span is None or not self.has_free_step:
+            return self.span
+        return steps.with_step(self.span, steps.longest_step(self, self.span, self.span.order))
+
+    @property
+    def has_free_step(self) -> bool:
+        """Whether the step was left out."""
+        return self.span is not None and self.span.step is None
+
+    def retimed(self, time: Time) -> Self:
+        """The same model with another step or order, which `replace` does not pass on."""
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), time=time)
+        return model
+
     @property
     def given_time(self) -> Time | None:
         """`time`, with its expressions."""
@@ -247,15 +267,19 @@ class Model:
             return self._parts(names.named_field, name, False).at_nodes(t)  # type: ignore[union-attr]
 
     @property
+    def _groups(self) -> list[building.Entries]:
+        return [*self._entries, building.time_entries(self.time)]
+
+    @property
     def description(self) -> dict[str, Any]:
         """All that affects results, as numbers, texts and digests under dotted keys."""
-        entries = (item for group in self._entries for item in group.items())
+        entries = (item for group in self._groups for item in group.items())
         return {key: list(value) if isinstance(value, list) else value for key, value in entries}
 
     def differences_from(self, other: "Model") -> dict[str, Any]:
         """The entries of the description that are not the other's; None where there is none."""
         shared = set(map(id, self._entries)) & set(map(id, other._entries))
-        mine, theirs = (_joined(model._entries, shared) for model in (self, other))
+        mine, theirs = (_joined(model._groups, shared) for model in (self, other))
         return {key: mine.get(key) for key in mine | theirs if mine.get(key) != theirs.get(key)}
 
     @cached_property

@@ -19,6 +19,7 @@ def _facts(dataset: "Dataset") -> dict[str, str]:
         "mesh": f"{sizes['axis']}D, {sizes['node']:,} nodes, {sizes['cell']:,} cells",
         "time": f"{moment(dataset, times[0])} to {moment(dataset, times[-1])}, "
         f"{len(times) - 1:,} steps, {sizes['snapshot']:,} snapshots",
+        "step": attrs.get("step_chosen", ""),
         "places": ", ".join(names(dataset, "place")[:12]) + ", …" * (sizes.get("place", 0) > 12),
         "regions": ", ".join(names(dataset, "region")),
         "stopped": attrs.get("stopped", ""),

@@ -93,6 +93,11 @@ class Folder:
             )
         return None
 
+    def begun_with(self) -> dict[str, Any]:
+        """The description of the model of the job that was begun last, if there is one."""
+        record = _record(self.path / _NEXT) or _record(self.path)
+        return record["job"]["model"] if record else {}
+
     def _resumed(self, job: dict[str, Any], used: bool) -> dict[str, Any] | None:
         """The record of the job that was begun last, or else of the one that it was to replace."""
         refusal = None
@@ -133,6 +138,7 @@ class Folder:
             {key: value for key, value in one.items() if key not in free} | one["model"]
             for one in (record["job"], job)
         )
+        before.setdefault("time.order", 1)  # the only one until 0.3
         changed = [k for k in before | now if json.dumps(before.get(k)) != json.dumps(now.get(k))]
         # Version 0.1 did not name itself, and took other values from the same rasters and outlines.
         if changed and "dkfem" not in record["job"] and any(map(is_file_name, self._inputs)):

@@ -17,9 +17,9 @@ from dkfem.runs import observables
 from dkfem.runs.advice import warn_of_advice
 from dkfem.runs.job import check_output
 from dkfem.runs.sharing import whole_number
-from dkfem.runs.simulation import timed
 from dkfem.runs.simulator import Simulator, Until, one_thread
 from dkfem.runs.task import Task
+from dkfem.runs.timing import stepped, timed
 from dkfem.support.errors import DkfemError
 
 
@@ -32,7 +32,8 @@ class ModelFunction:
         self._arguments, self._of = (model, of, method, parameters), of
         self._lock = threading.Lock()  # calls share one stepper
         self.__name__, self.parameters = model.name or "dkfem", tuple(parameters)
-        self._model = model
+        self._model, self._method = model, method
+        model = stepped(model, method)
         self._defaults = {name: each.value for name, each in model.given_parameters.items()}
         self._given: dict[str, Any] = {}
         self._simulator, layout = Simulator(method), Layout.of(model)
@@ -54,7 +55,7 @@ class ModelFunction:
         """One run. `values` are by name, or in the order of `parameters`."""
         seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
         with self._lock, one_thread():
-            model = self._at(self._named(values))
+            model = stepped(self._at(self._named(values)), self._method)
             self._layout = Layout.of(model, self._layout.fields, self._layout)
             task = Task(self._layout, range(1))
             early = all(each.may_end_early for each in self._wanted.values())
@@ -131,5 +132,5 @@ def simulator(
     if len(set(names)) < len(names):
         raise DkfemError(f"parameters is {names}. Name each parameter once.")
     function = ModelFunction(model, of, method, names)
-    warn_of_advice({0: model}, [method])
+    warn_of_advice({0: stepped(model, method)}, [method])
     return function

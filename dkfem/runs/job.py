@@ -22,7 +22,9 @@ from dkfem.runs.folder import Folder
 from dkfem.runs.progress import Progress
 from dkfem.runs.sharing import ranks_per_run, whole_number
 from dkfem.runs.stopping import Signals
+from dkfem.runs.timing import step_note
 from dkfem.support import launcher
+from dkfem.support.display import say
 from dkfem.support.ending import guard_script
 from dkfem.support.errors import DkfemError, Interrupted
 from dkfem.support.limits import check_limit
@@ -69,6 +71,11 @@ def communicator(comm: MPI.Intracomm | None) -> MPI.Intracomm:
     if comm is not None and not (isinstance(comm, MPI.Intracomm) and comm):
         raise DkfemError(f"comm is {comm!r}. Give an mpi4py communicator, like MPI.COMM_SELF.")
     return MPI.COMM_WORLD if comm is None else comm
+
+
+def begun_with(out: files.PathLike | None, comm: MPI.Intracomm) -> dict[str, Any]:
+    """The description of the model whose job is in a folder; empty if there is none."""
+    return {} if out is None else on_root(comm, lambda: Folder(out).begun_with())
 
 
 def check_output(model: Model, layout: Layout, runs: int, points: int = 1) -> None:
@@ -197,6 +204,8 @@ class Job[T]:
             group = comm.rank // self._split
             checkpoints = Checkpoints(folder.work, folder.job, group, options.checkpoint_every)
         examples, points = product.examples, len(product.layouts)
+        if options.progress and comm.rank == 0 and examples[0].has_free_step:
+            say(f"note: {step_note(examples[0])}")
         on_root(comm, lambda: warn_of_advice(examples, [options.method], product.label, points))
         with Signals(comm.size > 1, folder.path if folder else None) as signals:
             tasks = options.method, product.layouts, self._runs, comm, self._split
@@ -213,6 +222,8 @@ class Job[T]:
         options, seconds = self._options, sum(outcome.seconds.values())
         dataset = self._product.build(outcome)
         dataset.attrs.update(method=options.method, seed=int(self.seed), seconds=float(seconds))
+        if self._product.examples[0].has_free_step:
+            dataset.attrs["step_chosen"] = step_note(self._product.examples[0])
         notes = {"stopped": str(outcome.error or ""), "petsc_options": petsc_options()}
         dataset.attrs.update({key: text for key, text in notes.items() if text})
         if len(self._runs) < options.runs:  # a method without noise has only one run

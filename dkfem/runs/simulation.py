@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-from dkfem.model import Model, Time
+from dkfem.model import Model
 from dkfem.results import Layout, Result
 from dkfem.results.files import PathLike
 from dkfem.results.origin import origin_of, units_of
@@ -14,7 +14,8 @@ from dkfem.results.report import report_files, write_report
 from dkfem.results.variables import variables_of
 from dkfem.runs.ensemble import Outcome
 from dkfem.runs.folder import RESULT
-from dkfem.runs.job import CHECKPOINT_EVERY, Job, JobOptions, check_output, communicator
+from dkfem.runs.job import CHECKPOINT_EVERY, Job, JobOptions, begun_with, check_output, communicator
+from dkfem.runs.timing import as_begun, stepped, timed
 from dkfem.runs.watching import RunState, shown_to
 from dkfem.support.errors import DkfemError, warn
 from dkfem.support.parallel import together, warnings_once
@@ -46,7 +47,8 @@ def simulate(
     """Run a model. Under MPI, all ranks of `comm` call this, and all get the result.
 
     Args:
-        end, step, start, save_every: in place of those of `model.time`.
+        end, step, start, save_every: in place of those of `model.time`. Only the end is needed:
+            without a step, dkfem chooses one.
         method: "hybrid", "galerkin", "particles" or "pde".
         runs: how many realisations.
         seed: drawn, and recorded in the result, if None.
@@ -66,11 +68,13 @@ def simulate(
         DkfemError: if it comes in mid-run, its `result` holds what was computed until then.
     """
     comm = communicator(comm)
+    begun = begun_with(out, comm) if resume else {}
     with warnings_once(comm), together(comm):
         model = timed(model, end=end, step=step, start=start, save_every=save_every)
         options = JobOptions(
             method, runs, seed, out, resume, overwrite, checkpoint_every, comm, split, progress
         )
+        model = as_begun(model, begun) if begun else stepped(model, method)
         product = _Single(model, report)
         check_output(model, product.layouts[0], options.runs)
         if watch is not None and not callable(watch):
@@ -88,27 +92,6 @@ def simulate(
         if job.finished and not watch and (why := result.dataset.attrs.get("stopped")):
             warn(f"In the job that '{out}' holds, {why} For whole runs, use overwrite=True.")
         return result
-
-
-def timed(model: Model, **changes: float | None) -> Model:
-    """The model with these of end, step, start and save_every in place of its own."""
-    if not isinstance(model, Model):
-        raise DkfemError(
-            f"The model is a {type(model).__name__}. Give a dkfem.Model; Model.from_file reads one."
-        )
-    given = {key: value for key, value in changes.items() if value is not None}
-    if (time := model.given_time) is not None:
-        if not given:
-            return model
-        keys = ("end", "step", "start", "save_every", "unit", "order")
-        given = {key: getattr(time, key) for key in keys} | given
-    missing = " and ".join(key for key in ("end", "step") if key not in given)
-    if missing:
-        raise DkfemError(
-            f"{model.file.path if model.file else 'The model'} does not say how long to run. "
-            f"Set {missing} under [time], or as arguments."
-        )
-    return model.replace(time=Time(**given))  # type: ignore[arg-type]
 
 
 class _Single:

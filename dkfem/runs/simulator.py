@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from dkfem import methods
 from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
 from dkfem.results import Recorder
+from dkfem.results.layout import time_of
 from dkfem.runs.task import Task
 from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError
@@ -31,11 +33,12 @@ _TOO_MANY = MAX_AGENTS * (1 + 1e-6)  # a density that starts at the limit may ro
 class Simulator:
     """Runs one model after another, and keeps whatever set-up they have in common.
 
-    The ranks of `group` share the mesh of each run, and all of them make every call.
+    The ranks of `group` share the mesh of each run, and all of them make every call. The method
+    takes each of the model's steps in so many `parts`.
     """
 
-    def __init__(self, method: str, group: MPI.Intracomm = MPI.COMM_SELF) -> None:
-        self._kind, self._group = methods.stepper(method), group
+    def __init__(self, method: str, group: MPI.Intracomm = MPI.COMM_SELF, parts: int = 1) -> None:
+        self._kind, self._group, self._parts = methods.stepper(method), group, parts
         self._ready: tuple[Model, Stepper] | None = None
 
     def run(
@@ -56,7 +59,8 @@ class Simulator:
         while not task.finished:
             recorder = task.begin_batch(model, stepper, 1 if until else stepper.batch)
             while not (until and until(stepper, recorder)) and recorder.index < steps:
-                stepper.step(recorder.index)
+                for part in range(self._parts):
+                    stepper.step(recorder.index * self._parts + part)
                 totals = recorder.record(recorder.index + 1, stepper.counts())
                 totals, due = self._agree(totals, time.perf_counter() > resumed + _PAUSE)
                 if not np.abs(totals).max() <= _TOO_MANY:
@@ -75,7 +79,13 @@ class Simulator:
             same_mesh = self._ready is not None and self._ready[0].domain is model.domain
             earlier = self._ready[1] if self._ready and same_mesh else None
             self.release()
-            self._ready = model, self._kind(model, seed, self._group, earlier)
+            span = time_of(model)
+            finer = (
+                model.retimed(replace(span, step=span.dt / self._parts))
+                if self._parts > 1
+                else model
+            )
+            self._ready = model, self._kind(finer, seed, self._group, earlier)
         self._ready[1].seed = seed
         return self._ready[1]
 

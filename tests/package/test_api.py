@@ -21,7 +21,7 @@ PUBLIC = {
     "simulate": "",
     "simulator": "parameters",
     "sweep": "",
-    "compare": "verdicts table costs figures save",
+    "compare": "verdicts refine table costs figures save",
     "Result": "open save dataset domain totals mean_totals time_to_share arrival arrival_at "
     "density to_xdmf to_geotiff to_csv plot_totals plot_snapshots plot_arrival animate "
     "write_report",

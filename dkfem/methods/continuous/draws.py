@@ -10,24 +10,25 @@ import numpy as np
 
 from dkfem.support.arrays import Floats, Ints, signed
 from dkfem.support.jit import compiled, inline
-from dkfem.support.random import NORMAL_VARIANCE, State, fill_normals, skewed_count, uniform
+from dkfem.support.random import State, fill_normals, skewed_count, uniform
 
 _CHUNK = 256
 _MOST = 1e17
-_LONGEST = 250  # no count with a variance below NORMAL_VARIANCE comes near this
+_NORMAL = 16.0  # the variance from which a count is a skewed normal, as `skewed_count` gives it
+_LONGEST = 150  # no other count comes near this
 _MEAN, _CHANCE, _UNIFORM, _MASS, _A, _B, _COUNT = range(7)
 
 
 @inline
 def _none_chance(mean: float, p: float) -> float:
-    """(1 − p)^(mean/p) for p ≤ ½ and a mean up to 100, to ten digits. At p = 0 it is e^(−mean)."""
+    """(1 − p)^(mean/p) for p ≤ ½ and a mean up to 32, to ten digits. At p = 0 it is e^(−mean)."""
     t, series = p / (2.0 - p), 0.0
     for k in range(23, 0, -2):
         series = series * t * t + 1.0 / k
-    x, power = -mean * series * (1.0 + t) / 512, 1.0
+    x, power = -mean * series * (1.0 + t) / 128, 1.0
     for k in range(10, 0, -1):
         power = 1.0 + power * x * (1.0 / k)
-    for _ in range(9):
+    for _ in range(7):
         power *= power
     return power
 
@@ -60,7 +61,7 @@ def _draw_chunk(
     """Counts with these means and the variances mean·(1 − p), for p ≤ ½."""
     large = live = 0
     for i in range(len(out)):
-        large += mean[i] * (1.0 - p[i]) >= NORMAL_VARIANCE
+        large += mean[i] * (1.0 - p[i]) >= _NORMAL
         live += mean[i] > 0.0
         out[i] = 0.0
     if large:
@@ -68,7 +69,7 @@ def _draw_chunk(
         for i in range(len(out)):
             variance = mean[i] * (1.0 - p[i])
             count = skewed_count(noise[i], mean[i], variance, 1.0 - 2.0 * p[i])
-            out[i] = count if variance >= NORMAL_VARIANCE else 0.0
+            out[i] = count if variance >= _NORMAL else 0.0
     if live == large:
         return s
     u, found = work[_UNIFORM], np.uint64(0)
@@ -76,7 +77,7 @@ def _draw_chunk(
         s, u[i] = uniform(s)
     for i in range(len(out)):  # a count is 0 with a chance of at least 1 − mean
         listed[found] = i
-        found += np.uint64((u[i] > 1.0 - mean[i]) & (mean[i] * (1.0 - p[i]) < NORMAL_VARIANCE))
+        found += np.uint64((u[i] > 1.0 - mean[i]) & (mean[i] * (1.0 - p[i]) < _NORMAL))
     for k in range(found):
         work[_MEAN, k], work[_CHANCE, k], u[k] = mean[listed[k]], p[listed[k]], u[listed[k]]
     _invert(work, signed(found))

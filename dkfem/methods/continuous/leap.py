@@ -51,6 +51,17 @@ def _lives(z: Floats) -> tuple[Floats, Floats]:
     return old, new
 
 
+@compiled
+def _rise_and_fall(first: Floats, last: Floats, but_own: Floats) -> tuple[Floats, Floats]:
+    """By how much the mean of two rates is above the first, and by what share it is below."""
+    rise, fall = np.empty_like(first), np.empty_like(first)
+    for run in range(len(first)):
+        for i in range(first.shape[1]):
+            rise[run, i] = max(last[run, i] - first[run, i], 0.0) / 2
+            fall[run, i] = max(first[run, i] - but_own[run, i], 0.0) / (2 * first[run, i] + 1e-300)
+    return rise, fall
+
+
 def _weighted(terms: Iterable[tuple[Any, Any]]) -> Any:
     """Σ weight × term, or None if no weight counts. It spares the work that 0 and ±1 don't need."""
     total = None
@@ -205,10 +216,10 @@ class Leap:
         """Bring the events of a rule to the mean of its rates at the start and at the end."""
         rule, (first, last) = self.rules[r], (each.rates[r] for each in hazards)
         left, exposure = spared[rule.actor]
-        rise = np.maximum(last - first, 0.0) / 2
-        if self._whole and own.keys() & {*rule.triggers}:  # no event has a say in its own chance
-            last = self._rates.without(r, own)
-        fall = np.maximum(first - last, 0.0) / (2 * first + 1e-300)
+        but_own = last  # no event has a say in its own chance
+        if self._whole and own.keys() & {*rule.triggers}:
+            but_own = np.ascontiguousarray(self._rates.without(r, own))
+        rise, fall = _rise_and_fall(first, last, but_own)
         if rule.changes_actor:
             more = draws.binomial(left, rise / (1.0 + rise))
             spared[rule.actor] = left - more, exposure

@@ -98,7 +98,7 @@ def _at_once(s: State, expected: float, growth: float, most: float, whole: bool)
     return s, float(invert(u, math.exp(-expected), mean / ratio + odds, odds, int(most)))
 
 
-@compiled
+@inline
 def _meet(s: State, gap: float, rule: _Rule, pair: _Pair, sums: Floats) -> tuple:
     """The events of a pair of nodes. `gap` is the hazard until the next single event."""
     done, left = 0.0, 1.0
@@ -174,6 +174,14 @@ def _sweep(
                 sums[:] = 0.0
                 for entry in range(first, last + 1):
                     _add_to_sums(sums, further, float(values[entry]), n[:, columns[entry]], 1.0)
+            else:
+                near = -diagonal[i] * (whole & (actor == partner))
+                for k in range(pointers[i], pointers[i + 1]):
+                    near += float(values[k]) * n[partner, columns[k]]
+                rate = chances[i] * n[actor, i] * near
+                if not rate > 0.0 or (whole and rate < gap):  # nothing happens at this node
+                    gap -= max(rate, 0.0)
+                    continue
             for turn in range(first, last + 1):
                 at = np.uint64(first + last - turn if backwards else turn)
                 j, weight = columns[at], float(values[at])

@@ -6,7 +6,7 @@ import numpy as np
 
 from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.errors import DkfemError
-from dkfem.support.jit import inline
+from dkfem.support.jit import compiled, inline
 from dkfem.support.limits import memory_bytes
 
 type Agent = Any
@@ -17,7 +17,8 @@ type Point = tuple[float, float, float]
 AGENT = np.dtype(
     [("x", "f8"), ("y", "f8"), ("z", "f8"), ("cell", "u4"), ("kind", "u2"), ("corner", "u2")]
 )
-
+DEAD = 0xFFFF
+"""The kind of an agent that is about to be removed."""
 
 _MOST_AGENTS = 2**29  # bins are numbered with 32 bits
 
@@ -46,6 +47,19 @@ def square(v: Point) -> float:
 @inline
 def distance_squared(p: Point, q: Point) -> float:
     return square(along(p, -1.0, q))
+
+
+@compiled
+def bury(agents: Array) -> int:
+    """Close the gaps that the dead leave, and give the number of the living."""
+    alive = 0
+    while alive < len(agents) and agents[alive].kind != DEAD:
+        alive += 1
+    for i in range(alive, len(agents)):
+        lives = agents[i].kind != DEAD
+        agents[alive] = agents[i]
+        alive += lives
+    return alive
 
 
 class Crowd(NamedTuple):
@@ -89,10 +103,13 @@ def allocate_scratch(capacity: int, tables: int) -> Scratch:
     )
 
 
-def room_for(agents: int, runs: int, tables: int, cause: str, remedy: str) -> int:
-    """The most agents that each of `runs` may have. Refuses if that is less than `agents`."""
+def room_for(agents: int, runs: int, work: int, cause: str, remedy: str) -> int:
+    """The most agents that each of `runs` may have. Refuses if that is less than `agents`.
+
+    The rules need so many bytes of `work` space for each agent.
+    """
     # Growing, drawing the start and saving all hold a second copy for a moment.
-    each = 2 * AGENT.itemsize * runs + 84 + 20 * tables
+    each = 2 * AGENT.itemsize * runs + 84 + work
     most = min(int(0.6 * memory_bytes() / each), _MOST_AGENTS)
     if agents > most:
         raise DkfemError(

@@ -1,4 +1,4 @@
-"""Which agents fire which rule, without listing their neighbours.
+"""Which agents fire which rule in the paper's step, without listing their neighbours.
 
 Each agent has one exponential clock for each rule, at rate λᵢʳ. The first to ring within the step
 fires. That is the paper's law: probability 1 − exp(−ΛᵢΔt), and rule r with share λᵢʳ/Λᵢ.
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.methods.particles.agents import Scratch, distance_squared, position
+from dkfem.methods.particles.agents import Agent, Scratch, distance_squared, position
 from dkfem.methods.particles.bins import Cubes, cube, fill_bins, lay_grid, span
 from dkfem.methods.particles.terrain import Terrain, barycentric
 from dkfem.model import Reaction
@@ -23,7 +23,7 @@ from dkfem.support.jit import compiled, inline
 from dkfem.support.random import State, exponential, uniform
 
 IDLE = -1
-_COUNTED_PER_TRY = 8  # neighbours that can be counted for the price of one candidate
+COUNTED_PER_TRY = 8  # neighbours that can be counted for the price of one candidate
 
 RULE = np.dtype(
     [
@@ -71,6 +71,17 @@ def tabulate_rules(reactions: Sequence[Reaction], dt: float) -> RuleTable:
         if r.rate_field is not None:
             fields.append(r.rate_field)
     return RuleTable(table, triggers, born, np.array(fields, float, ndmin=2))
+
+
+@inline
+def local_share(terrain: Terrain, fields: Floats, field: int, agent: Agent) -> float:
+    """A rule's rate where an agent is, over its highest."""
+    if field < 0:
+        return 1.0
+    w, share = barycentric(terrain.frames, terrain.dimension, agent.cell, position(agent)), 0.0
+    for k in range(terrain.dimension + 1):
+        share += max(w[k], 0.0) * fields[field, terrain.corners[agent.cell, k]]
+    return share
 
 
 @compiled
@@ -152,12 +163,7 @@ def fire(
     """
     rule, d = rules.table[r], terrain.dimension
     chance, radius, width, field = rule.chance, rule.radius, rule.triggers, rule.field
-    kinds, fields, frames, corners = (
-        rules.triggers[r, :width],
-        rules.fields,
-        terrain.frames,
-        terrain.corners,
-    )
+    kinds = rules.triggers[r, :width]
     chosen, starts, members = scratch.chosen, scratch.starts, scratch.members
     fired, when, partners, listed = scratch.fired, scratch.when, scratch.partner, scratch.events
     drawn, keys = scratch.drawn, scratch.keys
@@ -183,11 +189,7 @@ def fire(
             gap -= bound if bound > 0.0 else 0.0
             continue
 
-        p, local = position(agent), 1.0
-        if field >= 0:
-            w, local = barycentric(frames, d, agent.cell, p), 0.0
-            for k in range(d + 1):
-                local += max(w[k], 0.0) * fields[field, corners[agent.cell, k]]
+        p, local = position(agent), local_share(terrain, rules.fields, field, agent)
         time, horizon = gap / bound, 1.0 if fired[i] == IDLE else when[i]
         while time < horizon:
             s, u = uniform(s)
@@ -202,7 +204,7 @@ def fire(
             if accepted:
                 break
             s, gap = exponential(s)
-            nearby -= _COUNTED_PER_TRY
+            nearby -= COUNTED_PER_TRY
             if nearby > 0 or time + gap / bound >= horizon:
                 time += gap / bound
                 continue

@@ -26,12 +26,13 @@ from dkfem.methods.particles.terrain import (
 )
 from dkfem.support.arrays import Array, Floats, Ints, signed
 from dkfem.support.jit import compiled, inline
-from dkfem.support.random import fill_normals, stream
+from dkfem.support.random import State, fill_normals, stream
 
 _CHUNK = 512  # agents that move together, in the fastest cache
 _SEARCHES = 8
 _SHORT = 0.25  # after a squared step below this, in pixels, the old cell is the better guess
 _STREAM = 0
+MOST_PARTS = 10_000  # of a move
 
 
 class Strides(NamedTuple):
@@ -45,6 +46,9 @@ class Strides(NamedTuple):
 
     landscape: Ints
     """By type, where its landscape begins in `drift`."""
+
+    longest: Floats
+    """By pixel, the `spread` above which a move is made in parts. It is empty if there is none."""
 
 
 class _Work(NamedTuple):
@@ -101,13 +105,54 @@ def walk(frames: Floats, onward: Ints, d: int, cell: int, p: Point, q: Point) ->
 
 
 @inline
+def _pixel_of(p: Point, d: int, scale: float, shape: tuple[int, int, int]) -> int:
+    """A point outside the raster gets a pixel at its edge, which has no clearance."""
+    nx, ny, nz = shape
+    x = int(min(max(p[0] * scale, 0.0), nx - 1))
+    y = int(min(max(p[1] * scale, 0.0), ny - 1)) if d > 1 else 0
+    z = int(min(max(p[2] * scale, 0.0), nz - 1)) if d > 2 else 0
+    return x + nx * (y + ny * z)
+
+
+@compiled
+def _pass_doors(
+    s: State, terrain: Terrain, motion: Strides, before: Array, agents: Array, push: Floats
+) -> State:
+    """Move the agents that began near a door again, in parts as short as `longest` asks."""
+    frames, onward, d, scale = terrain.frames, terrain.onward, terrain.dimension, 1 / terrain.pixel
+    spreads, drift, landscape, longest = motion
+    noise, used = np.empty(96, np.float32), 96
+    for i in range(len(agents)):
+        agent, cell, p = agents[i], signed(before[i].cell), position(before[i])
+        spread, left = spreads[agent.kind], 1.0
+        if spread <= longest[_pixel_of(p, d, scale, terrain.shape)]:
+            continue
+        while left > 0.0:
+            part = (longest[_pixel_of(p, d, scale, terrain.shape)] / spread) ** 2
+            part = min(left, max(part, 1 / MOST_PARTS))
+            if used == len(noise):
+                s, used = fill_normals(s, noise), 0
+            zeta = float(noise[used]), float(noise[used + 1]), float(noise[used + d - 1]) * (d > 2)
+            q = along(p, spread * np.sqrt(part), zeta)
+            if len(drift):
+                q = along(q, part, vector(drift, d, landscape[agent.kind] + cell, 0))
+            if len(push):
+                q = along(q, part, (push[i, 0], push[i, 1], push[i, 2]))
+            cell, p = walk(frames, onward, d, cell, p, q)
+            left, used = left - part, used + d
+        place(agent, p)
+        agent.cell, agent.corner = cell, largest(barycentric(frames, d, cell, p))
+    return s
+
+
+@inline
 def _aim(
     terrain: Terrain, d: int, motion: Strides, agents: Array, push: Floats, work: _Work
 ) -> None:
     """Move agents as if there were no walls, and note their steps' lengths and last pixels."""
-    pixels, (spread, drift, landscape) = terrain.pixels, motion
+    pixels, (spread, drift, landscape, _) = terrain.pixels, motion
     before, noise, lengths, targets, _ = work
-    n, scale, (nx, ny, nz) = len(agents), 1.0 / terrain.pixel, terrain.shape
+    n, scale = len(agents), 1.0 / terrain.pixel
     for i in range(n):
         before[i] = agents[i]
         if len(drift):
@@ -126,11 +171,8 @@ def _aim(
         if len(push):
             q = along(q, 1.0, (push[i, 0], push[i, 1], push[i, 2]))
         place(agent, q)
-        # A point outside the raster gets a pixel at its edge, which has no clearance.
-        x = int(min(max(q[0] * scale, 0.0), nx - 1))
-        y = int(min(max(q[1] * scale, 0.0), ny - 1)) if d > 1 else 0
-        z = int(min(max(q[2] * scale, 0.0), nz - 1)) if d > 2 else 0
-        lengths[i], targets[i] = distance_squared(p, q) * scale**2, x + nx * (y + ny * z)
+        lengths[i] = distance_squared(p, q) * scale**2
+        targets[i] = _pixel_of(q, d, scale, terrain.shape)
         prefetch(pixels, targets[i])
 
 
@@ -230,6 +272,8 @@ def move(
                 cell, q = walk(frames, onward, d, signed(old.cell), position(old), position(agent))
                 place(agent, q)
                 agent.cell, agent.corner = cell, largest(barycentric(frames, d, cell, q))
+            if len(motion.longest):
+                s = _pass_doors(s, terrain, motion, before, agents, pushed)
             for i in range(len(agents)):
                 agent = agents[i]
                 counts[k, agent.kind, corners[agent.cell, agent.corner]] += 1

@@ -1,6 +1,6 @@
-"""What follows when rules fire: partners are claimed, types change, agents are born and die."""
+"""What follows the paper's firing: partners are claimed, types change, agents come and go."""
 
-from dkfem.methods.particles.agents import Crowd, Scratch
+from dkfem.methods.particles.agents import DEAD, Crowd, Scratch, bury
 from dkfem.methods.particles.firing import IDLE, RuleTable, fire
 from dkfem.methods.particles.terrain import Terrain
 from dkfem.support.arrays import Array, signed
@@ -8,7 +8,6 @@ from dkfem.support.jit import compiled
 from dkfem.support.random import State, stream, uniform
 
 _TAKEN = -2
-_DEAD = 0xFFFF
 _STREAM = 1
 
 
@@ -37,7 +36,6 @@ def _carry_out(rules: RuleTable, agents: Array, size: int, scratch: Scratch, eve
     """Change the first `size` of `agents` as the events say, and give their new number."""
     table, born = rules.table, rules.born
     fired, partner, listed = scratch.fired, scratch.partner, scratch.events
-    deaths = False
     for j in range(events):
         i = listed[j]
         if fired[i] < 0:
@@ -47,19 +45,10 @@ def _carry_out(rules: RuleTable, agents: Array, size: int, scratch: Scratch, eve
             agents[size] = agents[i]
             agents[size].kind = born[fired[i], b]
             size += 1
-        agents[i].kind = rule.becomes if rule.becomes >= 0 else _DEAD
-        deaths |= rule.becomes < 0
+        agents[i].kind = rule.becomes if rule.becomes >= 0 else DEAD
         if rule.changes_partner:
-            agents[partner[i]].kind = rule.partner_becomes if rule.partner_becomes >= 0 else _DEAD
-            deaths |= rule.partner_becomes < 0
-    if not deaths:
-        return size
-    alive = 0
-    for i in range(size):
-        lives = agents[i].kind != _DEAD
-        agents[alive] = agents[i]
-        alive += lives
-    return alive
+            agents[partner[i]].kind = rule.partner_becomes if rule.partner_becomes >= 0 else DEAD
+    return bury(agents[:size])
 
 
 @compiled

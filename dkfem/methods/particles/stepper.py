@@ -9,27 +9,34 @@ from mpi4py import MPI
 from dkfem.methods.crowding import Crowding
 from dkfem.methods.particles.agents import AGENT, Crowd, allocate_scratch, room_for
 from dkfem.methods.particles.bins import tidy
+from dkfem.methods.particles.doors import longest_moves, narrowest_door
 from dkfem.methods.particles.firing import tabulate_rules
 from dkfem.methods.particles.forces import pair_push, tabulate_push
-from dkfem.methods.particles.motion import Strides, downhill, find_corners, move
+from dkfem.methods.particles.gillespie import ENDLESS, react_in_time
+from dkfem.methods.particles.motion import MOST_PARTS, Strides, downhill, find_corners, move
 from dkfem.methods.particles.outcomes import react
+from dkfem.methods.particles.rosters import allocate_rosters, bytes_each
 from dkfem.methods.particles.sources import release, tabulate_sources
 from dkfem.methods.particles.terrain import cell_order, survey
 from dkfem.model import Model
+from dkfem.model.scales.steps import particle_parts
 from dkfem.support.arrays import Array, Floats, Ints
-from dkfem.support.errors import DkfemError, warn
+from dkfem.support.errors import DkfemError, show_point, warn
 from dkfem.support.random import generator
 
 _FIELDS = ("x", "y", "z", "cell", "kind", "corner")
 _TIDY_EVERY = 32
 _UNSTABLE = 2.5  # rate × step; the limit of 2, with room for the noise in the densest spot
+_TOO_NARROW = 3.0  # a move over the longest safe one, at which agents pass 3% too slowly
 _LONGEST_STEP = 100  # in diameters of the domain, each of which has to be walked
 
 
 class Particles:
     """dXᵢ = −(∇V + ∇Uᵢ) dt + σ dBᵢ for every agent, with type changes by the rules.
 
-    Euler–Maruyama in time, of weak order one. The methods are those of `protocol.Stepper`.
+    Moves are Euler–Maruyama's. The paper's step has the rules and then a move. Otherwise a step is
+    cut into as many rounds as its accuracy needs, each with moves before and after the rules, which
+    then fire in continuous time. The methods are those of `protocol.Stepper`.
     """
 
     splits: ClassVar[bool] = False
@@ -39,23 +46,33 @@ class Particles:
         self, model: Model, seed: int, comm: MPI.Intracomm, earlier: Self | None = None
     ) -> None:
         assert model.time is not None and comm.size == 1
-        domain, dt, species = model.domain, model.time.dt, len(model.names)
-        self._model, self.seed, self._times, self._dt = model, seed, model.time.times, dt
+        domain, time, species = model.domain, model.time, len(model.names)
+        self._model, self.seed, self._times = model, seed, time.times
+        self._in_time = time.order == 2
+        self._rounds, self._moves = particle_parts(model, time) if self._in_time else (1, 1)
+        self._round, self._dt = time.dt / self._rounds, time.dt / self._rounds / self._moves
+        """How long the rules act at a time, and how long a move takes."""
         active = [r for r in model.reactions if r.rate > 0]
-        self._rules = tabulate_rules([r for r in active if r.actor >= 0], dt)
-        self._tables = self._rules.triggers.shape[1]
+        self._acting = [r for r in active if r.actor >= 0]
+        self._rules = tabulate_rules(self._acting, self._round)
+        self._tables = 1 if self._in_time else self._rules.triggers.shape[1]
+        self._work = 20 * self._tables + self._in_time * bytes_each(self._acting)
         self._population = model.population
-        room_for(self._population, 1, self._tables, "The model starts with", "Use")
+        room_for(self._population, 1, self._work, "The model starts with", "Use")
 
         sources = [r for r in active if r.actor < 0]
-        self._sources = tabulate_sources(sources, domain, species, dt) if sources else None
+        self._sources = tabulate_sources(sources, domain, species, self._round)
         pair = model.pair_force
-        self._pair = pair and (tabulate_push(pair.energy, pair.cutoff, dt), float(pair.cutoff))
+        self._pair = pair and (
+            tabulate_push(pair.energy, pair.cutoff, self._dt),
+            float(pair.cutoff),
+        )
         self._crowding = Crowding(model) if pair else None
         self._warned = False
         self._origin = domain.points.min(axis=0)
         self._terrain = survey(domain)
         self._cell_order, self._cell_rank = cell_order(domain)
+        self._doors = self._doors_to_mind()
         self._motion = self._motion_at(self._times[0])
 
         self.nodes: Ints = np.arange(len(domain.points))
@@ -80,23 +97,38 @@ class Particles:
         self._count()
 
     def step(self, index: int) -> None:
-        terrain, seed = self._terrain, self.seed
-        if index % _TIDY_EVERY == 0:
-            tidy(self._crowd, self._scratch, terrain.extent, terrain.dimension)
-        self._release(index, 0)
-        if len(self._rules.table):
+        for turn in range(index * self._rounds, (index + 1) * self._rounds):
+            for count in range(turn * self._moves, (turn + 1) * self._moves):
+                if count % _TIDY_EVERY == 0:
+                    tidy(self._crowd, self._scratch, self._terrain.extent, self._terrain.dimension)
+                if count == turn * self._moves + self._moves // 2:
+                    self._react(turn)
+                done = count - index * self._rounds * self._moves
+                self._move(count, self._times[index] + (done + 0.5) * self._dt * self._in_time)
+
+    def _react(self, turn: int) -> None:
+        terrain, rules, seed = self._terrain, self._rules, self.seed
+        if not self._in_time:
+            self._release(turn, 0)
+            if self._acting:
+                self._with_room(
+                    lambda k: react(self._crowd, self._scratch, k, terrain, rules, seed, turn)
+                )
+            self._release(turn, 1)
+        elif self._model.has_rules:
+            setting = terrain, rules, self._sources, seed, turn
             self._with_room(
-                lambda k: react(self._crowd, self._scratch, k, terrain, self._rules, seed, index)
+                lambda k: react_in_time(self._crowd, self._scratch, self._rosters, k, *setting)
             )
-        self._release(index, 1)
+
+    def _move(self, count: int, time: float) -> None:
+        crowd, terrain = self._crowd, self._terrain
         if self._model.changes_in_time:
-            self._motion = self._motion_at(self._times[index])
+            self._motion = self._motion_at(time)
         if self._pair:
-            self._check_push(
-                pair_push(self._crowd, self._scratch, terrain, *self._pair, self._push)
-            )
-        move(self._crowd, terrain, self._motion, self._push, seed, index, self._counts)
-        if index % _TIDY_EVERY == _TIDY_EVERY - 1:
+            self._check_push(pair_push(crowd, self._scratch, terrain, *self._pair, self._push))
+        move(crowd, terrain, self._motion, self._push, self.seed, count, self._counts)
+        if count % _TIDY_EVERY == _TIDY_EVERY - 1:
             self._check_crowding()
 
     def counts(self) -> Array:
@@ -125,13 +157,16 @@ class Particles:
         return self._crowd.agents[k, : self._crowd.sizes[k]]
 
     def _allocate(self, runs: Sequence[int], sizes: Ints) -> None:
-        room_for(int(max(sizes)), len(runs), self._tables, "A run has", "Use")
+        room_for(int(max(sizes)), len(runs), self._work, "A run has", "Use")
         self._resize(np.array(runs, np.int64), np.array(sizes, np.int64), int(max(sizes)))
         self._counts = np.zeros((len(runs), len(self._model.names), len(self.nodes)), np.int64)
 
     def _resize(self, runs: Ints, sizes: Ints, capacity: int) -> None:
         self._crowd = Crowd(np.zeros((len(runs), capacity), AGENT), sizes, runs)
         self._scratch = allocate_scratch(capacity, self._tables)
+        if self._in_time:
+            sizes_ = len(self._sources.born), len(self._model.names)
+            self._rosters = allocate_rosters(self._acting, *sizes_, self._round, capacity)
         self._push = np.empty((len(runs), capacity if self._pair else 0, 3))
 
     def _count(self) -> None:
@@ -144,11 +179,16 @@ class Particles:
         """Call code that adds agents, and again from where it stopped if it ran out of room."""
         first, needed = attempt(0)
         while needed:
+            if needed == ENDLESS:
+                raise DkfemError(
+                    "The rules fire more than a hundred million times in one step, and 'particles' "
+                    "takes every event in turn. Check the units of the rates."
+                )
             old, sizes, runs = self._crowd
             most = room_for(
                 needed,
                 len(runs),
-                self._tables,
+                self._work,
                 "Runaway growth: the population has reached",
                 "Check the rates of births and sources, or use",
             )
@@ -157,8 +197,25 @@ class Particles:
             first, needed = attempt(first)
 
     def _release(self, index: int, half: int) -> None:
-        if (sources := self._sources) is not None:
-            self._with_room(lambda k: release(self._crowd, k, sources, self.seed, index, half))
+        if len(self._sources.born):
+            self._with_room(
+                lambda k: release(self._crowd, k, self._sources, self.seed, index, half)
+            )
+
+    def _doors_to_mind(self) -> Floats:
+        """The longest safe moves, if some are to be cut short. Warns of any that can't be."""
+        spread = float(np.max(self._model.sigmas)) * np.sqrt(self._dt)
+        longest = longest_moves(self._model.domain)
+        shortest = spread / np.sqrt(MOST_PARTS) if self._in_time else spread
+        if (ratio := shortest / longest.min(initial=np.inf)) > _TOO_NARROW:
+            where = show_point(narrowest_door(self._model.domain))
+            warn(
+                f"Particles will pass too slowly through narrow gaps, such as that near {where}, "
+                "as a move is too long for them. If those matter, use a step of "
+                f"{self._dt * (_TOO_NARROW / ratio) ** 2:.2g} or less"
+                f"{'' if self._in_time else ', or order = 2'}."
+            )
+        return longest if self._in_time and longest.min(initial=np.inf) < spread else longest[:0]
 
     def _motion_at(self, time: float) -> Strides:
         model, terrain = self._model, self._terrain
@@ -182,7 +239,7 @@ class Particles:
                 "shorten the time step."
             )
         rows = drift.reshape(-1, terrain.dimension)
-        return Strides(spread, rows if steepest > 0 else rows[:0], landscape)
+        return Strides(spread, rows if steepest > 0 else rows[:0], landscape, self._doors)
 
     def _check_crowding(self) -> None:
         if self._crowding is None or self._warned:

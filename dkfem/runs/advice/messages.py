@@ -5,12 +5,18 @@ where a run gets so slow that it seems to hang.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from dkfem.methods import NAMES
+import numpy as np
+
+from dkfem.methods import NAMES, order_of
 from dkfem.model import Model
-from dkfem.runs.advice.readings import Reading, worst_readings
+from dkfem.model.scales.steps import MOST_PARTS, forecast_of
+from dkfem.model.scales.strains import strains
+from dkfem.results.layout import time_of
+from dkfem.runs.advice.readings import Reading, mesh_readings
 from dkfem.support.errors import warn
 
 _ON_MESH = tuple(name for name in NAMES if name != "particles")
@@ -22,23 +28,59 @@ _PARTICLES = 'the method "particles".'
 
 @dataclass(frozen=True)
 class Limit:
-    """A reading above `most` is reported. It grows as the step or mesh size to the `power`."""
+    """A reading above `most` is reported for these methods."""
 
     most: float
     methods: tuple[str, ...]
     cause: str
-    remedy: str
-    power: float = 1
+    remedy: str = _STEP
 
 
-LIMITS = {
-    "rule step": Limit(
-        0.1,
-        NAMES,
-        "The step is too long for the rules: for an agent of type '{subject}', rate × step is "
-        "about {value}",
-        _STEP,
-    ),
+_RULES = "The step is too long for the rules: "
+_RULE_STEP = _RULES + "for an agent of type '{subject}', rate × step is about {value}"
+_BUILD_UP = (
+    _RULES + "over the run, the relative error in type '{subject}' builds up to about {value}"
+)
+_LANDSCAPE = (
+    "The step is too long for the changing potential of '{subject}': its change in a step, over "
+    "its range, is about {value}"
+)
+_DRIFT = (
+    "The step is too long for the potential of '{subject}': its curvature × step is about {value}"
+)
+_PAIR = "The step is too long for the pair force: its stiffness × step is about {value}"
+_PAIR_STRIDE = (
+    "The step is too long for the pair potential: an agent's random move in a step, over the "
+    "potential's range, is about {value}"
+)
+_MEETING = (
+    "The step is too long for the rule '{subject}': two agents in range would part well within "
+    "it, and the relative error in the rate is about {value}"
+)
+
+STEP_LIMITS = {
+    1: {
+        "rule step": Limit(0.1, NAMES, _RULE_STEP),
+        "build-up": Limit(0.1, NAMES, _BUILD_UP),
+        "landscape step": Limit(0.1, NAMES, _LANDSCAPE),
+        "drift step": Limit(0.2, ("particles",), _DRIFT),
+        "pair step": Limit(0.3, NAMES, _PAIR),
+        "pair stride": Limit(1.0, ("particles",), _PAIR_STRIDE),
+    },
+    2: {  # `particles` cuts a step into parts, but only so many
+        "rule step": Limit(0.6, _HOPPING, _RULE_STEP),
+        "build-up": Limit(0.04, _HOPPING, _BUILD_UP),
+        "landscape step": Limit(0.4, _HOPPING, _LANDSCAPE),
+        "encounter": Limit(0.04, ("hybrid",), _MEETING),
+        "contact": Limit(0.04 * MOST_PARTS, ("particles",), _MEETING),
+        "drift step": Limit(0.2 * MOST_PARTS, ("particles",), _DRIFT),
+        "pair step": Limit(0.3 * MOST_PARTS, NAMES, _PAIR),
+        "pair stride": Limit(math.sqrt(MOST_PARTS), ("particles",), _PAIR_STRIDE),
+    },
+}
+"""By the order of the step."""
+
+MESH_LIMITS = {
     "front": Limit(
         0.75,
         _ON_MESH,
@@ -82,33 +124,12 @@ LIMITS = {
         "it spreads to is about {value}",
         f"{_SIZE}, or {_PARTICLES}",
     ),
-    "drift step": Limit(
-        0.2,
-        ("particles",),
-        "The step is too long for the potential of '{subject}': its curvature × step is about "
-        "{value}",
-        _STEP,
-    ),
     "pair range": Limit(
         0.75,
         _ON_MESH,
         "The mesh is too coarse for the pair potential: the mesh size over its range is about "
         "{value}",
         f"{_SIZE}, or {_PARTICLES}",
-    ),
-    "pair step": Limit(
-        0.3,
-        NAMES,
-        "The step is too long for the pair force: its stiffness × step is about {value}",
-        _STEP,
-    ),
-    "pair stride": Limit(
-        1.0,
-        ("particles",),
-        "The step is too long for the pair potential: an agent's random move in a step, over the "
-        "potential's range, is about {value}",
-        _STEP,
-        0.5,
     ),
     "stride": Limit(
         100,
@@ -120,28 +141,62 @@ LIMITS = {
 }
 
 
-def _message(reading: Reading) -> str:
-    limit = LIMITS[reading.kind]
-    scale = max(reading.scale * (limit.most / reading.value) ** (1 / limit.power), 1e-300)
-    digit = 10.0 ** (math.floor(math.log10(scale)) - 1)
-    return f"{limit.cause}, and the limit is {limit.most:g}. {limit.remedy}".format(
-        subject=reading.subject,
-        value=f"{reading.value:.3g}",
-        scale=f"{math.floor(0.99 * scale / digit) * digit:.3g}",
-    )
+class Excess(NamedTuple):
+    """A reading, its limit, and the step or the mesh size that would keep to that."""
+
+    reading: Reading
+    limit: Limit
+    scale: float
+
+    @property
+    def ratio(self) -> float:
+        return self.reading.value / self.limit.most
+
+    def __str__(self) -> str:
+        limit, scale = self.limit, max(self.scale, 1e-300)
+        digit = 10.0 ** (math.floor(math.log10(scale)) - 1)
+        return f"{limit.cause}, and the limit is {limit.most:g}. {limit.remedy}".format(
+            subject=self.reading.subject,
+            value=f"{self.reading.value:.3g}",
+            scale=f"{math.floor(0.99 * scale / digit) * digit:.3g}",
+        )
 
 
-def _exceeded(model: Model, methods: Sequence[str]) -> list[Reading]:
-    return [
-        reading
-        for kind, reading in worst_readings(model).items()
-        if reading.value > LIMITS[kind].most and set(methods) & set(LIMITS[kind].methods)
-    ]
+def _all_readings(model: Model, methods: Sequence[str]) -> Iterator[Excess]:
+    time = time_of(model)
+    forecast = forecast_of(model, time)
+    strides = zip(model.names, model.sigmas * math.sqrt(time.dt) / model.domain.size, strict=True)
+    for reading in (*mesh_readings(forecast), *(Reading("stride", x, name) for name, x in strides)):
+        limit = MESH_LIMITS[reading.kind]
+        if set(methods) & set(limit.methods):
+            yield Excess(
+                reading, limit, forecast.where.size * limit.most / np.float64(reading.value)
+            )
+    for order in {order_of(method, time) for method in methods}:
+        taking = {method for method in methods if order_of(method, time) == order}
+        for strain in strains(forecast, order):
+            if (most := STEP_LIMITS[order].get(strain.kind)) and taking & set(most.methods):
+                reading = Reading(strain.kind, float(strain.at(time.dt)), strain.subject)
+                yield Excess(reading, most, strain.longest(most.most, time.dt))
+
+
+def worst_readings(model: Model, methods: Sequence[str]) -> dict[str, Excess]:
+    """Of each kind that bears on these methods, the one that is highest beside its limit."""
+    with np.errstate(all="ignore"):
+        known = [each for each in _all_readings(model, methods) if math.isfinite(each.ratio)]
+    return {each.reading.kind: each for each in sorted(known, key=lambda each: each.ratio)}
+
+
+def _exceeded(model: Model, methods: Sequence[str]) -> dict[str, Excess]:
+    found = {kind: each for kind, each in worst_readings(model, methods).items() if each.ratio > 1}
+    if {"rule step", "build-up"} <= found.keys():  # the stricter remedy mends both
+        del found[max("rule step", "build-up", key=lambda kind: found[kind].scale)]
+    return found
 
 
 def advise(model: Model, method: str) -> list[str]:
     """What is too coarse for this method, each with its value, its limit and a remedy."""
-    return [_message(reading) for reading in _exceeded(model, [method])]
+    return [str(each) for each in _exceeded(model, [method]).values()]
 
 
 def warn_of_advice(
@@ -154,12 +209,12 @@ def warn_of_advice(
 
     The `models` are all or some of so many `points`, and `label` opens a message about one.
     """
-    found: dict[str, list[tuple[Reading, int]]] = {}
+    found: dict[str, list[tuple[Excess, int]]] = {}
     for point, model in models.items():
-        for reading in _exceeded(model, methods):
-            found.setdefault(reading.kind, []).append((reading, point))
+        for kind, excess in _exceeded(model, methods).items():
+            found.setdefault(kind, []).append((excess, point))
     for cases in found.values():
-        reading, point = max(cases, key=lambda case: case[0].value)
+        excess, point = max(cases, key=lambda case: case[0].ratio)
         sampled = f", among {len(models)} that were looked at" * (len(models) < points)
         others = f" This is the worst of {len(cases)} points{sampled}." * (len(cases) > 1)
-        warn(label(point) + _message(reading) + others)
+        warn(f"{label(point)}{excess}{others}")

@@ -61,7 +61,7 @@ def _method(entry: Entry) -> dict[str, Any]:
 
 
 def _summary(findings: Findings) -> dict[str, Any]:
-    particles = findings.particles
+    particles, causes = findings.particles, findings.causes.checks if findings.causes else {}
     return {
         "format_version": FORMAT_VERSION,
         "dkfem": __version__,
@@ -75,6 +75,8 @@ def _summary(findings: Findings) -> dict[str, Any]:
         "note": findings.note,
         "particles": {"runs": particles.runs, "seconds_per_run": particles.seconds},
         "methods": {name: _method(entry) for name, entry in findings.methods.items()},
+        "refine": findings.refine,
+        "causes": {cause: [*map(_plain, checks)] for cause, checks in causes.items()},
         "model": findings.model.description,
     }
 

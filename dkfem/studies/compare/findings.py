@@ -6,6 +6,7 @@ import numpy as np
 
 from dkfem.model import Model
 from dkfem.studies.compare import checks
+from dkfem.studies.compare.causes import Causes
 from dkfem.studies.compare.checks import Check, Standard
 from dkfem.studies.compare.samples import Focus, Sample
 from dkfem.support.arrays import Floats
@@ -74,7 +75,14 @@ class Findings:
     """Why no time to the threshold is compared, if none is."""
     particles: Entry
     methods: dict[str, Entry]
+    causes: Causes | None
+    """If `hybrid` was compared."""
     petsc_options: str
+
+    @property
+    def refine(self) -> list[str]:
+        """Which of "step" and "mesh" are too coarse for `hybrid`."""
+        return self.causes.to_refine(self.methods["hybrid"].checks) if self.causes else []
 
     @property
     def finished(self) -> dict[str, Entry]:

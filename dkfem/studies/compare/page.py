@@ -41,7 +41,8 @@ def _verdicts(findings: Findings) -> str:
         for name, e in findings.methods.items()
     ]
     rows.append(("particles", "", "The reference.", wording.cost(particles, particles)))
-    return _table(("method", "verdict", "why", "cost"), rows, range(0))
+    advice = "".join(f"<p>{escape(line)}</p>" for line in wording.advice(findings))
+    return _table(("method", "verdict", "why", "cost"), rows, range(0)) + advice
 
 
 def _checks(findings: Findings, opening: str, closing: str) -> str:

@@ -21,8 +21,9 @@ from dkfem.runs.advice import warn_of_advice
 from dkfem.runs.job import check_output, communicator
 from dkfem.runs.progress import duration
 from dkfem.runs.sharing import whole_number
-from dkfem.runs.simulation import timed
 from dkfem.runs.simulator import one_thread
+from dkfem.runs.timing import step_note, timed
+from dkfem.support.display import say
 from dkfem.support.errors import DkfemError, suggest, warn
 from dkfem.support.parallel import on_root, together, warnings_once
 
@@ -111,14 +112,15 @@ def compare(
         progress: show progress on standard error.
 
     Returns:
-        The `verdicts` by method, and the `table` of the checks behind them.
+        The `verdicts` by method, the `table` of the checks behind them, and what to `refine`.
     """
     from dkfem.studies.compare import checks, files, result, rounds
 
     comm = communicator(comm)
     with warnings_once(comm), one_thread(), ExitStack() as stack:
         with together(comm):
-            names, model = _chosen(methods), _observed(timed(model), species, share)
+            chosen = timed(model).has_free_step
+            names, model = _chosen(methods), _observed(model, species, share)
             standard = checks.Standard(
                 _share("mean_tolerance", mean_tolerance, 0.05),
                 _share("spread_tolerance", spread_tolerance, 0.15),
@@ -133,6 +135,8 @@ def compare(
         if out is not None:
             output = stack.enter_context(closing(Output(out, model.inputs)))
             on_root(comm, lambda: files.claim(output, overwrite))
+        if progress and comm.rank == 0 and chosen:
+            say(f"note: {step_note(model)}")
         on_root(comm, lambda: warn_of_advice({0: model}, ["particles", *names]))
         _warn_of_wait(model, runs or rounds.PILOT, comm.size)
         findings = contest.run(runs, 60 * minutes)

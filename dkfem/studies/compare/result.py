@@ -31,6 +31,11 @@ class Comparison:
         return {name: entry.verdict for name, entry in self._findings.methods.items()}
 
     @property
+    def refine(self) -> list[str]:
+        """Which of "step" and "mesh" were found too coarse for `hybrid`."""
+        return self._findings.refine
+
+    @property
     def table(self) -> "DataFrame":
         """Every check, by method, quantity and statistic."""
         return files.table(self._findings)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 from mpi4py import MPI
@@ -12,6 +12,7 @@ from dkfem.model import Model
 from dkfem.results.layout import time_of
 from dkfem.runs.progress import Progress
 from dkfem.studies.compare import checks
+from dkfem.studies.compare.causes import MESH, STEP, Causes, finer_parts, in_continuous_time
 from dkfem.studies.compare.findings import Entry, Findings
 from dkfem.studies.compare.gaps import GROUPS
 from dkfem.studies.compare.samples import Focus, Sample
@@ -20,12 +21,13 @@ from dkfem.support.parallel import on_root
 from dkfem.support.surroundings import petsc_options
 
 PILOT = GROUPS
+_FINER = "hybrid, shorter steps"
 _ROUNDS = (PILOT, 60, 200, 400, 600, 900, 1400, 2000, 3000, 5000, 10_000)
 
 
 def _own_seed(seed: int, method: str) -> int:
     """Methods that shared a seed would share random numbers, and so their errors."""
-    sequence = np.random.SeedSequence([seed, NAMES.index(method)])
+    sequence = np.random.SeedSequence([seed, [*NAMES, _FINER].index(method)])
     return int(sequence.generate_state(1, np.uint64)[0]) >> 16
 
 
@@ -45,7 +47,10 @@ class Contest:
         self._comm, self._progress = comm, progress and comm.rank == 0
         self._open = {name: Sample(model, name, _own_seed(seed, name), comm) for name in methods}
         self._entries: dict[str, Entry] = dict.fromkeys(methods, Entry())
-        self._particles = Sample(model, "particles", _own_seed(seed, "particles"), comm)
+        exact, self._parts = in_continuous_time(model), finer_parts(model)
+        self._particles = Sample(exact, "particles", _own_seed(seed, "particles"), comm)
+        self._finer = Sample(exact, "hybrid", _own_seed(seed, _FINER), comm, self._parts)
+        self._causes: Causes | None = None
         try:
             self._particles.prepare()
         except DkfemError as error:
@@ -64,6 +69,7 @@ class Contest:
         for target in _ROUNDS if runs is None else (runs,):
             if runs is None and target > PILOT:
                 each = sum(sample.seconds for sample in (particles, *self._open.values()))
+                each += self._finer.seconds * ("hybrid" in self._open)
                 wait = each * (target - particles.runs) / comm.size
                 if not self._open or comm.bcast(time.process_time() + wait > deadline):
                     break
@@ -71,7 +77,8 @@ class Contest:
         return on_root(comm, lambda: self._conclude(focus))
 
     def _extend(self, sample: Sample, runs: int, focus: Focus | None) -> None:
-        label = "pde" if sample.method == "pde" else f"{sample.method}, {runs} runs"
+        name = _FINER if sample is self._finer else sample.method
+        label = name if name == "pde" else f"{name}, {runs} runs"
         with closing(Progress(label, after=1.0)) as line:
 
             def show(done: float) -> None:
@@ -95,6 +102,8 @@ class Contest:
                 self._entries[name] = Entry(failure=str(error))
             else:
                 self._entries[name] = self._judge(sample, focus)
+                if name == "hybrid":
+                    self._find_causes(sample, focus)
             if self._entries[name].verdict != checks.MORE:
                 del self._open[name]
 
@@ -104,6 +113,18 @@ class Contest:
             return Entry.of(self._model, sample, focus, found)
 
         return on_root(self._comm, judge)
+
+    def _find_causes(self, hybrid: Sample, focus: Focus) -> None:
+        def find() -> Causes:
+            pairs = {STEP: (hybrid, self._finer), MESH: (self._finer, self._particles)}
+            setting = focus, self._standard
+            found = {key: checks.check(self._model, *two, *setting) for key, two in pairs.items()}
+            return Causes(time_of(self._model).dt / self._parts, found)
+
+        self._causes = None
+        with suppress(DkfemError):  # the verdict stands without them
+            self._extend(self._finer, hybrid.runs, focus)
+            self._causes = on_root(self._comm, find)
 
     def _conclude(self, focus: Focus) -> Findings:
         model, span = self._model, time_of(self._model)
@@ -117,5 +138,6 @@ class Contest:
             note=checks.threshold_note(model, self._particles, focus.species),
             particles=Entry.of(model, self._particles, focus, []),
             methods=self._entries,
+            causes=self._causes,
             petsc_options=petsc_options(),
         )

@@ -99,17 +99,21 @@ class _Keeper(Statistics):
 class Sample:
     """Collects runs of one method. Collective over `comm`; only rank 0 holds what came of them.
 
-    Each rank does whole runs, so the numbers don't depend on how many ranks there are.
+    Each rank does whole runs, so the numbers don't depend on how many ranks there are. Each
+    step is taken in so many `parts`.
     """
 
-    def __init__(self, model: Model, method: str, seed: int, comm: MPI.Intracomm) -> None:
+    def __init__(
+        self, model: Model, method: str, seed: int, comm: MPI.Intracomm, parts: int = 1
+    ) -> None:
         self.method, self.runs = method, 0
         self.series: dict[str, Array] = {}
         """By run: "durations", "totals", "regions" and, if counted, "clusters"."""
         self.seconds = 0.0
         """Processor time for one of the latest runs."""
         self._model, self._seed, self._comm = model, seed, pkl5.Intracomm(comm)
-        self._stochastic, self._simulator = methods.stepper(method).stochastic, Simulator(method)
+        self._stochastic = methods.stepper(method).stochastic
+        self._simulator = Simulator(method, parts=parts)
         self._waiting: dict[int, Array] = {}
         self._moments = _no_moments(model)
 

@@ -3,7 +3,8 @@
 import math
 
 from dkfem.results.layout import time_of
-from dkfem.studies.compare.checks import AGREE, DISAGREE, FAILED, Check
+from dkfem.studies.compare.causes import MESH, STEP, clearest
+from dkfem.studies.compare.checks import AGREE, DISAGREE, FAILED, Check, verdict_of
 from dkfem.studies.compare.findings import Entry, Findings
 
 HEADINGS = ("quantity", "statistic", "value", "particles", "difference", "tolerance", "verdict")
@@ -74,17 +75,38 @@ def cost(entry: Entry, particles: Entry) -> str:
     return f"{text}, {max(ratio, 1 / ratio):.1f} times {word} than particles"
 
 
+def advice(findings: Findings) -> list[str]:
+    """What the step and the mesh each do to `hybrid`, and which to refine."""
+    if (causes := findings.causes) is None:
+        return []
+    time = time_of(findings.model)
+    what = {
+        STEP: f"hybrid at a step of {time.dt:g}, against one of {causes.shorter:g}",
+        MESH: "hybrid at that shorter step, against particles",
+    }
+    lines = []
+    for cause, checks in causes.checks.items():
+        check = clearest(checks)
+        lines.append(
+            f"The {cause} ({what[cause]}): {verdict_of(checks)}. The clearest difference is "
+            f"{_difference(check)}, in {_subject(check)}."
+        )
+    order = "remove order = 1, or " * (time.order == 1)
+    remedies = {
+        STEP: f"Refine the step: {order}try a step of {causes.shorter:.3g}.",
+        MESH: f"Refine the mesh: try a size of {findings.model.domain.size / 2:.2g}.",
+    }
+    neither = "Neither the step nor the mesh was found too coarse."
+    return [*lines, " ".join(remedies[cause] for cause in findings.refine) or neither]
+
+
 def notes(findings: Findings) -> list[str]:
     """How to read the table."""
     time = time_of(findings.model)
     origin = f" Times count from the start, {time.times[0]:g}." if time.times[0] else ""
-    doubted = "hybrid" in findings.methods and findings.methods["hybrid"].verdict == DISAGREE
-    advice = (
-        "To find why hybrid differs, compare again with a finer mesh, and with a shorter step: "
-        "particles too have an error from the step, most of all in narrow passages."
-    )
+    papers = "Particles ran in continuous time, so the error of the paper's step counts."
     return [
-        *filter(None, [findings.note, advice * doubted]),
+        *filter(None, [findings.note, papers * (time.order == 1)]),
         f"Differences are relative to particles, ± one standard error.{origin}",
         f"Curves over time, and the density at time {findings.snapshot:g}, are compared in the l2 "
         "norm, less what sampling alone gives.",
@@ -105,4 +127,4 @@ def as_text(findings: Findings) -> str:
                 padded = (f"{x:{a}{w}}" for x, a, w in zip(row, "<<>>>><", widths, strict=True))
                 lines.append(f"  {'  '.join(padded)}".rstrip())
     verdicts = [f"{name}: {e.verdict}. {reason(e)}" for name, e in findings.methods.items()]
-    return "\n".join([*lines, "", *notes(findings), "", *verdicts])
+    return "\n".join([*lines, "", *notes(findings), "", *verdicts, *advice(findings)])

@@ -2,7 +2,8 @@
 
 import json
 import os
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +15,8 @@ from dkfem.results.files import PathLike
 from dkfem.results.origin import origin_of
 from dkfem.runs.ensemble import Outcome
 from dkfem.runs.folder import SWEEP
-from dkfem.runs.job import CHECKPOINT_EVERY, Job, JobOptions, check_output, communicator
-from dkfem.runs.simulation import timed
+from dkfem.runs.job import CHECKPOINT_EVERY, Job, JobOptions, begun_with, check_output, communicator
+from dkfem.runs.timing import as_begun, longest_step, stepped, timed
 from dkfem.studies.sweep.models import Source, builder
 from dkfem.studies.sweep.points import Points
 from dkfem.support.errors import DkfemError
@@ -60,12 +61,13 @@ def sweep(
         one dimension "point". `out` gets it as sweep.nc. Every point uses the same seed.
     """
     comm = communicator(comm)
+    begun = begun_with(out, comm) if resume else {}
     with warnings_once(comm):
         with together(comm):
             options = JobOptions(
                 method, runs, seed, out, resume, overwrite, checkpoint_every, comm, split, progress
             )
-            product = _Sweep(model, Points(vary), options, bool(fields), report)
+            product = _Sweep(model, Points(vary), options, bool(fields), report, begun)
         with Job(options, product) as job:
             if not job.finished:
                 with job.ensemble() as ensemble:
@@ -81,16 +83,23 @@ class _Sweep:
     file = SWEEP
 
     def __init__(
-        self, source: Source, points: Points, options: JobOptions, fields: bool, report: bool
+        self,
+        source: Source,
+        points: Points,
+        options: JobOptions,
+        fields: bool,
+        report: bool,
+        begun: dict[str, Any],
     ) -> None:
         self._points, self._build = points, builder(source, points.labels)
+        self._method, self._begun = options.method, begun
         self._latest: Model | None = None
         self.report_files = ["sweep.csv", "sweep_totals.png", "sweep_final.png"] * bool(report)
         self.layouts, self.examples = list[Layout](), dict[int, Model]()
         self.inputs = points.inputs
         self._shared: dict[str, Any] = {}  # the description of the first point
         self._differing: dict[str, list[Any]] = {}  # and of each point, for the keys that vary
-        kept = points.extremes() | {
+        self._kept = points.extremes() | {
             int(k * (points.count - 1) / _EXAMPLES) for k in range(_EXAMPLES + 1)
         }
         with ExitStack() as stack:
@@ -104,7 +113,7 @@ class _Sweep:
                 self.layouts.append(Layout.of(model, fields, *self.layouts[-1:]))
                 check_output(model, self.layouts[-1], options.runs, points.count)
                 self._describe(point, model)
-                if point in kept:
+                if point in self._kept:
                     self.examples[point] = model
                 if line:
                     line.show((point + 1) / points.count)
@@ -121,7 +130,23 @@ class _Sweep:
 
     def _made(self, point: int) -> Model:
         self._latest = timed(self._build(self._points.values(point), self._latest))
-        return self._latest
+        if self._begun:
+            return as_begun(self._latest, self._begun, point)
+        return (
+            stepped(self._latest, self._method, self._step)
+            if self._latest.has_free_step
+            else self._latest
+        )
+
+    @cached_property
+    def _step(self) -> float:
+        """One for all the points that give none, so that they share their times."""
+        steps, model = [], self._latest
+        for point in sorted(self._kept):
+            with suppress(DkfemError):  # it is reported when the point's turn comes
+                model = timed(self._build(self._points.values(point), model))
+                steps.append(longest_step(model, self._method))
+        return min(steps)
 
     def _describe(self, point: int, model: Model) -> None:
         self.inputs |= model.inputs

@@ -2,27 +2,43 @@
 
 import math
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from dkfem.model import NONE, Model
-from dkfem.results.layout import time_of
-from dkfem.support.arrays import Floats, Ints
+from dkfem.domain import Domain
+from dkfem.model.pair import PairForce
+from dkfem.model.rules import NONE, Reaction
+from dkfem.model.starts import Start
+from dkfem.model.time import Time
+from dkfem.support.arrays import Array, Floats, Ints
 
 _PROBES = 512
+
+
+class Setting(Protocol):
+    """What the estimates read of a `Model`."""
+
+    domain: Domain
+    names: tuple[str, ...]
+    sigmas: Array
+    starts: tuple[Start, ...]
+    reactions: tuple[Reaction, ...]
+    pair_force: PairForce | None
+    changes_in_time: bool
+
+    def potential_at(self, species: int, t: float) -> Array: ...
 
 
 class Whereabouts:
     """Distributions over the nodes, and the scales of the mesh and the landscape under them."""
 
-    def __init__(self, model: Model) -> None:
-        time = time_of(model)
+    def __init__(self, model: Setting, time: Time) -> None:
         self.model, self.domain = model, model.domain
-        self.dt, self.span = time.dt, time.dt * time.steps
+        self.start, self.span = time.start, time.end - time.start
         self.diffusion = np.asarray(model.sigmas) ** 2 / 2
-        self._moments = np.linspace(
-            time.times[0], time.times[-2], 5 if model.changes_in_time else 1
-        )
+        moments = [0.0, 0.26, 0.49, 0.73, 0.99] if model.changes_in_time else [0.0]
+        self._moments = self.start + self.span * np.array(moments)
         self._settled: dict[int, Floats] = {}
 
         measure = self.domain.node_measure

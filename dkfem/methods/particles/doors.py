@@ -1,0 +1,104 @@
+"""Narrow passages, and how short an agent's moves must be near them.
+
+A straight move that is mirrored at walls has the true law, except near a corner that juts into
+the domain: a wandering agent would often get round it where the straight move does not. That
+matters where the corner is one side of a gap that is not much wider than the move.
+"""
+
+import numpy as np
+
+from dkfem.domain import Domain
+from dkfem.methods.particles.terrain import survey
+from dkfem.support.arrays import Floats, Ints
+from dkfem.support.cache import cached_per_owner
+
+_JUTTING = 0.1  # the sine of the least angle by which a wall turns away
+_ACROSS = 1.5  # the least chord, in radii of a ball, between the two sides of a gap
+_MOVES_ACROSS = 12.0  # a gap, at a square corner. The error is about 0.1 over this.
+_MOVES_AWAY = 2.5  # from a corner, within which it is felt
+_NEAREST = 6
+
+
+def _walls(domain: Domain) -> tuple[Ints, Floats]:
+    """The nodes of each boundary facet, and its normal into the domain."""
+    cell, opposite = np.nonzero(domain.neighbours < 0)
+    normals = domain.gradients[cell, opposite]
+    others = np.arange(domain.dimension + 1) != opposite[:, None]
+    nodes = domain.cells[cell][others].reshape(len(cell), -1)
+    return nodes, normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def _corners(points: Floats, walls: Ints, normals: Floats) -> tuple[Floats, Floats, Floats]:
+    """Where walls jut out: the points, directions into the domain, and the sines of the turns."""
+    import scipy.sparse
+
+    facets = np.repeat(np.arange(len(walls)), walls.shape[1])
+    touches = scipy.sparse.csr_array((np.ones(walls.size), (walls.ravel(), facets)))
+    pairs = touches[walls.ravel()].tocoo()  # each facet at each node, with the others there
+    node, own, other = walls.ravel()[pairs.row], facets[pairs.row], pairs.col
+    along = points[walls[other]].mean(axis=1) - points[node]
+    behind = -np.sum(along * normals[own], axis=1) / np.linalg.norm(along, axis=1)
+    facing = np.sum(normals[own] * normals[other], axis=1)
+    jutting = np.where((behind > -1e-9) & (facing < 0), 1.0, behind) > _JUTTING
+    node, own, other, facing = node[jutting], own[jutting], other[jutting], facing[jutting]
+    turn = np.sqrt(1 - np.clip(facing, 0, 1) ** 2)
+    tip = (
+        normals[own]
+        + normals[other]
+        - 1e-3 * along[jutting] / np.abs(along[jutting]).max(initial=1e-300)
+    )
+    tip /= np.linalg.norm(tip, axis=1, keepdims=True)
+    return np.tile(points[node], (2, 1)), np.vstack([normals[own], tip]), np.tile(turn, 2)
+
+
+def _gaps(corners: Floats, directions: Floats, walls: Floats) -> Floats:
+    """The width of the passage before each corner, from the largest ball that touches it there."""
+    from scipy.spatial import KDTree
+
+    middles = walls.mean(axis=1, keepdims=True)
+    marks = np.concatenate([walls, middles, (walls + middles) / 2], axis=1)
+    tree = KDTree(marks.reshape(-1, corners.shape[1]))
+    radii = np.full(len(corners), np.ptp(tree.data, axis=0).max() / 2)
+    chords, shrinking = np.zeros(len(corners)), np.arange(len(corners))
+    for _ in range(30):
+        at, inwards, radius = corners[shrinking], directions[shrinking], radii[shrinking]
+        distance, nearest = tree.query(at + radius[:, None] * inwards)
+        within = distance < 0.999 * radius
+        apart, shrinking = (tree.data[nearest] - at)[within], shrinking[within]
+        chords[shrinking] = np.linalg.norm(apart, axis=1)
+        radii[shrinking] = chords[shrinking] ** 2 / (2 * np.sum(apart * inwards[within], axis=1))
+    return np.where(chords > _ACROSS * radii, chords, np.inf)
+
+
+@cached_per_owner
+def longest_moves(domain: Domain) -> Floats:
+    """For each of the terrain's pixels, the longest σ √Δt that is safe. Empty without doors."""
+    from scipy.spatial import KDTree
+
+    terrain, d = survey(domain), domain.dimension
+    if d == 1:
+        return np.empty(0, np.float32)
+    points, (walls, normals) = domain.points - domain.points.min(axis=0), _walls(domain)
+    corners, directions, turns = _corners(points, walls, normals)
+    moves = _gaps(corners, directions, points[walls]) / (_MOVES_ACROSS * turns)
+    if not np.isfinite(moves).any():
+        return np.empty(0, np.float32)
+    corners, which = np.unique(corners[np.isfinite(moves)], axis=0, return_inverse=True)
+    shortest = np.full(len(corners) + 1, np.inf)
+    np.minimum.at(shortest, which, moves[np.isfinite(moves)])
+    centres = (np.indices(terrain.shape[::-1]).reshape(3, -1)[::-1][:d].T + 0.5) * terrain.pixel
+    distance, nearest = KDTree(corners).query(centres, _NEAREST, eps=0.1)
+    # In 3D the corners are points along an edge.
+    slack = terrain.pixel / 2 + domain.size / 2 * (d == 3)
+    return (
+        np.maximum(shortest[nearest], (distance - slack) / _MOVES_AWAY)
+        .min(axis=1)
+        .astype(np.float32)
+    )
+
+
+def narrowest_door(domain: Domain) -> Floats:
+    """About where the shortest moves are needed."""
+    terrain = survey(domain)
+    pixel = np.unravel_index(longest_moves(domain).argmin(), terrain.shape[::-1])[::-1]
+    return domain.points.min(axis=0) + (np.array(pixel[: domain.dimension]) + 0.5) * terrain.pixel

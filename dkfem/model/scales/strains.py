@@ -1,0 +1,123 @@
+"""Numbers that grow with the error of a time step, each as a function of the step."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dkfem.domain.geometry import ball_measure
+from dkfem.model.rules import NONE, Reaction
+from dkfem.model.scales.forecast import Forecast
+from dkfem.model.scales.whereabouts import Whereabouts
+
+FEW_EVENTS = 0.01  # a rule that fires less often than this in a run does not matter
+_WEAK_PAIR = 0.5  # nor does a pair energy below this many times D
+_SHARES = np.geomspace(1e-12, 1, 1201)  # of the span: the steps that are tried
+_MOMENTS = np.arange(1, 9) * 0.6180339887 % 1  # of the span: no period has all of them in step
+
+
+@dataclass(frozen=True)
+class Strain:
+    """One such number, for a type or a rule. `at` gives it for a step, or for an array of them."""
+
+    kind: str
+    subject: str
+    at: Callable[[Any], Any]
+
+    def longest(self, most: float, span: float) -> float:
+        """The longest step within the `span` for which it is no more than `most`."""
+        with np.errstate(all="ignore"):
+            beyond = np.append(self.at(span * _SHARES) > most, True)
+        return float(span * _SHARES[max(int(beyond.argmax()) - 1, 0)])
+
+
+def _powers(*factors: float) -> Callable[[Any], Any]:
+    """a Δt + b Δt² + …"""
+    return np.polynomial.Polynomial([0.0, *factors])
+
+
+def _is_exact(rule: Reaction, rules: list[Reaction]) -> bool:
+    """A lone, even decay, which nothing feeds and which sets off nothing, is right at any step."""
+    if rule.triggers or rule.born or rule.rate_field is not None:
+        return False
+    reactants = {s for r in rules for s in (r.actor, *r.triggers) if r is not rule} - {NONE}
+    products = {s for r in rules for s in (r.becomes, r.partner_becomes, *r.born)}
+    return rule.actor not in reactants | products and rule.becomes not in reactants
+
+
+def _rules(forecast: Forecast, order: int) -> Iterator[Strain]:
+    matters = np.array([not _is_exact(rule, forecast.rules) for rule in forecast.rules], bool)
+    rates = forecast.turnover * forecast.peaks[:, None] * (forecast.changed | (order == 1))
+    rates = rates[(forecast.events > FEW_EVENTS) & matters].sum(axis=0)
+    names = forecast.where.model.names
+    for name, rate, (first, *second) in zip(names, rates, forecast.errors.T, strict=True):
+        yield Strain("rule step", name, _powers(rate))
+        yield Strain("build-up", name, _powers(first) if order == 1 else _powers(0.0, *second))
+
+
+def _held_together(rate: float, parting: float, dt: Any) -> Any:
+    """The share by which a pair's rate is off, if the two don't move while the rules act."""
+    return rate * dt * parting * dt / (12 + 2 * parting * dt)
+
+
+def _encounters(forecast: Forecast) -> Iterator[Strain]:
+    """For `particles`, and as blurred by the mesh."""
+    where, d = forecast.where, forecast.where.domain.dimension
+    for r, rule in enumerate(forecast.rules):
+        if not rule.triggers or forecast.events[r] < FEW_EVENTS:
+            continue
+        reach, diffusion = forecast.reach(rule), where.diffusion[[rule.actor, rule.triggers[0]]]
+        rate = forecast.rates[r] * forecast.peaks[r] * (1 + (rule.actor == rule.triggers[0]))
+        rate *= np.power(forecast.density * reach, len(rule.triggers) - 1)
+        rate *= max(1 - reach / where.domain.measure, 0.0)
+        ball = np.square(rule.radius) * 2 / (d + 2)
+        for kind, variance in (("contact", ball), ("encounter", ball + where.size**2 / 3)):
+            near, parting = (ball / variance) ** (d / 2), d * diffusion.sum() / variance
+            yield Strain(kind, rule.text, partial(_held_together, rate * near, parting))
+
+
+def _landscapes(where: Whereabouts) -> Iterator[Strain]:
+    model, d = where.model, where.domain.dimension
+    for s, (name, diffusion) in enumerate(zip(model.names, where.diffusion, strict=True)):
+        depth = np.ptp(where.potential(s))
+        if depth and diffusion:
+            # In equilibrium the mean of |∇V|²/D is that of ΔV, and it counts walls on slopes too.
+            slopes = where.slopes(s, where.settles(s))[0]
+            yield Strain("drift step", name, _powers(np.mean(slopes**2) / (d * diffusion)))
+        if model.changes_in_time:
+            moment, at = 1e-6 * where.span, partial(model.potential_at, s)
+            pairs = [(at(t), at(t + moment)) for t in where.start + where.span * _MOMENTS]
+            scale = max(depth, diffusion, *(np.ptp(now) for now, _ in pairs), 1e-300)
+            speed = max(np.ptp(later - now) for now, later in pairs) / moment
+            yield Strain("landscape step", name, _powers(speed / scale))
+
+
+def pair_scales(forecast: Forecast) -> tuple[float, float] | None:
+    """The pair potential's range and its energy at the mean density, unless it is too weak."""
+    where = forecast.where
+    pair, d = where.model.pair_force, where.domain.dimension
+    if pair is None:
+        return None
+    edges = np.linspace(0, pair.cutoff, 4097)
+    r = (edges[1:] + edges[:-1]) / 2
+    energy = np.abs(forecast.density * pair.energy(r) * np.diff(edges**d) * ball_measure(d, 1))
+    if not energy.sum() > _WEAK_PAIR * where.diffusion.min():
+        return None
+    return math.sqrt(np.average(r * r, weights=energy) / d), float(energy.sum())
+
+
+def _pairs(forecast: Forecast) -> Iterator[Strain]:
+    if scales := pair_scales(forecast):
+        (reach, strength), diffusion = scales, forecast.where.diffusion.max()
+        yield Strain("pair step", "", _powers(strength / reach**2))
+        yield Strain("pair stride", "", lambda dt: np.sqrt(2 * diffusion * dt) / reach)
+
+
+def strains(forecast: Forecast, order: int) -> list[Strain]:
+    """All that a model has, with a step of this order."""
+    with np.errstate(all="ignore"):
+        kinds = _rules(forecast, order), _encounters(forecast), _landscapes(forecast.where)
+        return [strain for each in (*kinds, _pairs(forecast)) for strain in each]

@@ -1,0 +1,68 @@
+"""The time span and the step with which a job runs a model."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+from dkfem.methods import order_of
+from dkfem.model import Model, Time
+from dkfem.model.scales import steps
+from dkfem.results.layout import time_of
+from dkfem.support.errors import DkfemError
+
+
+def timed(model: Model, **changes: float | None) -> Model:
+    """The model with these of end, step, start and save_every in place of its own."""
+    if not isinstance(model, Model):
+        raise DkfemError(
+            f"The model is a {type(model).__name__}. Give a dkfem.Model; Model.from_file reads one."
+        )
+    given = {key: value for key, value in changes.items() if value is not None}
+    if (time := model.given_time) is not None:
+        if not given:
+            return model
+        given = {each.name: getattr(time, each.name) for each in fields(time)} | given
+    if "end" not in given:
+        raise DkfemError(
+            f"{model.file.path if model.file else 'The model'} does not say how long to run. "
+            "Set end under [time], or as an argument."
+        )
+    return model.replace(time=Time(**given))  # type: ignore[arg-type]
+
+
+def longest_step(model: Model, method: str) -> float:
+    """The longest that leaves an error of about 1% with this method."""
+    assert model.span is not None
+    return steps.longest_step(model, model.span, order_of(method, model.span))
+
+
+def stepped(model: Model, method: str, longest: float | None = None) -> Model:
+    """If the model leaves its step free, with one for the method, or else up to the `longest`."""
+    if model.span is None or not model.has_free_step:
+        return model
+    return model.retimed(steps.with_step(model.span, longest or longest_step(model, method)))
+
+
+def as_begun(model: Model, begun: Mapping[str, Any], point: int = 0) -> Model:
+    """With the order that a job was `begun` with if it names none, and its step if that is free.
+
+    The record of a sweep has a list where its points differ.
+    """
+    assert model.span is not None
+    changes = {} if "time.order" in begun else {"order": 1}
+    step = begun.get("time.step")
+    step = step[min(point, len(step) - 1)] if isinstance(step, list) and step else step
+    if model.has_free_step and isinstance(step, float):
+        changes["step"] = step  # type: ignore[assignment]
+    elif model.has_free_step:
+        return model
+    return model.retimed(replace(model.span, **changes)) if changes else model  # type: ignore[arg-type]
+
+
+def step_note(model: Model) -> str:
+    """What to tell a user who gave no step."""
+    time = time_of(model)
+    return (
+        f"The model gives no step, so dkfem takes {time.steps:,} steps of {time.dt:g}, for an "
+        "error of about 1%."
+    )
