@@ -146,13 +146,16 @@ class Hopping:
         self.duration, self.potential = duration, potential
         self.version += 1
 
-    def substeps(self) -> int:
-        """Into how many parts to cut the step last `set`, for all but a few nodes to be mild."""
+    def substeps(self, slack: float) -> int:
+        """Into how many parts to cut the step last `set`, for most nodes to be mild, and all but a
+        few to be within `slack` times that.
+        """
         if self.total.max() <= _MOST_HOPS:
             return 1
         measure = self._partition.domain.node_measure[self._partition.order]
-        hops = np.quantile(self.total, 1 - _STIFF_SHARE, weights=measure, method="inverted_cdf")
-        return max(1, math.ceil(hops / _MOST_HOPS - 1e-9))
+        shares = [0.5, 1 - _STIFF_SHARE]
+        usual, high = np.quantile(self.total, shares, weights=measure, method="inverted_cdf")
+        return max(1, math.ceil(max(usual, high / slack) / _MOST_HOPS - 1e-9))
 
     def generator(self) -> scipy.sparse.csr_array:
         """This rank's rows of τ Q."""

@@ -17,6 +17,7 @@ from dkfem.support.errors import warn
 from dkfem.support.limits import check_limit
 
 _MOST_PAIR_SUBSTEPS = 200
+_SLACK = 1.5  # stiffer nodes add little to the error of splitting a step in three
 _OWN_ENERGY = 0.25  # across an edge, over D
 _OWN_HOPS = 0.1  # that, times the hops in an internal step
 
@@ -66,7 +67,7 @@ class Transport:
         for k, species in enumerate(self._alike()):
             before = earlier.groups[k] if earlier and k < len(earlier.groups) else None
             fixed = earlier and earlier.is_fixed and self.is_fixed
-            fixed = fixed and earlier and earlier._duration == self._duration
+            fixed = fixed and earlier and (earlier.parts, earlier._time.dt) == (self.parts, time.dt)
             same = fixed and before and before.species == species and self._moves_as(before)
             self.groups.append(before if before and same else self._movers(species, before))
         self._substeps = max((group.substeps for group in self.groups), default=1)
@@ -131,7 +132,7 @@ class Transport:
         moments = np.linspace(time.start, time.times[-2], 5 if self._model.changes_in_time else 1)
         for t in moments[::-1]:
             hopping.set(self._duration, self._potential(first, t))
-            substeps = max(substeps, hopping.substeps())
+            substeps = max(substeps, hopping.substeps(_SLACK if self.parts == 2 else 1.0))
         self._check_steps(substeps)
         if substeps > 1:
             hopping.set(self._duration / substeps, hopping.potential)

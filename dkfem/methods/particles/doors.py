@@ -12,10 +12,10 @@ from dkfem.methods.particles.terrain import survey
 from dkfem.support.arrays import Floats, Ints
 from dkfem.support.cache import cached_per_owner
 
-_JUTTING = 0.1  # the sine of the least angle by which a wall turns away
+_JUTTING = 0.01  # the sine of the least angle by which a wall turns away
 _ACROSS = 1.5  # the least chord, in radii of a ball, between the two sides of a gap
-_MOVES_ACROSS = 12.0  # a gap, at a square corner. The error is about 0.1 over this.
-_MOVES_AWAY = 2.5  # from a corner, within which it is felt
+_MOVES_ACROSS = 12.0  # a gap, at a square corner. Agents then pass about 1% too slowly.
+_MOVES_AWAY = 3.0  # from a corner, within which it is felt
 _NEAREST = 6
 
 
@@ -28,27 +28,24 @@ def _walls(domain: Domain) -> tuple[Ints, Floats]:
     return nodes, normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
-def _corners(points: Floats, walls: Ints, normals: Floats) -> tuple[Floats, Floats, Floats]:
-    """Where walls jut out: the points, directions into the domain, and the sines of the turns."""
+def _corners(points: Floats, walls: Ints, normals: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Where walls jut out: points, directions into the domain, sines of the turns, curvatures."""
     import scipy.sparse
 
     facets = np.repeat(np.arange(len(walls)), walls.shape[1])
     touches = scipy.sparse.csr_array((np.ones(walls.size), (walls.ravel(), facets)))
     pairs = touches[walls.ravel()].tocoo()  # each facet at each node, with the others there
     node, own, other = walls.ravel()[pairs.row], facets[pairs.row], pairs.col
-    along = points[walls[other]].mean(axis=1) - points[node]
-    behind = -np.sum(along * normals[own], axis=1) / np.linalg.norm(along, axis=1)
-    facing = np.sum(normals[own] * normals[other], axis=1)
-    jutting = np.where((behind > -1e-9) & (facing < 0), 1.0, behind) > _JUTTING
-    node, own, other, facing = node[jutting], own[jutting], other[jutting], facing[jutting]
-    turn = np.sqrt(1 - np.clip(facing, 0, 1) ** 2)
-    tip = (
-        normals[own]
-        + normals[other]
-        - 1e-3 * along[jutting] / np.abs(along[jutting]).max(initial=1e-300)
-    )
+    onward = points[walls[other]].mean(axis=1) - points[node]
+    length = np.linalg.norm(onward, axis=1)
+    onward /= length[:, None]
+    turn = np.sqrt(1 - np.clip(np.sum(normals[own] * normals[other], axis=1), 0, 1) ** 2)
+    jutting = (turn > _JUTTING) & (np.sum(onward * normals[own], axis=1) < 1e-9)
+    tip = (normals[own] + normals[other] - 1e-3 * onward)[jutting]  # the last is for a slit
     tip /= np.linalg.norm(tip, axis=1, keepdims=True)
-    return np.tile(points[node], (2, 1)), np.vstack([normals[own], tip]), np.tile(turn, 2)
+    twice = np.tile(np.flatnonzero(jutting), 2)
+    directions = np.vstack([normals[own[jutting]], tip])
+    return points[node[twice]], directions, turn[twice], turn[twice] / (2 * length[twice])
 
 
 def _gaps(corners: Floats, directions: Floats, walls: Floats) -> Floats:
@@ -79,8 +76,10 @@ def longest_moves(domain: Domain) -> Floats:
     if d == 1:
         return np.empty(0, np.float32)
     points, (walls, normals) = domain.points - domain.points.min(axis=0), _walls(domain)
-    corners, directions, turns = _corners(points, walls, normals)
-    moves = _gaps(corners, directions, points[walls]) / (_MOVES_ACROSS * turns)
+    corners, directions, turns, curvatures = _corners(points, walls, normals)
+    gaps = _gaps(corners, directions, points[walls])
+    sharpness = np.maximum(turns, np.minimum(gaps * curvatures, 1) / 2)  # many slight turns add up
+    moves = gaps / (_MOVES_ACROSS * sharpness)
     if not np.isfinite(moves).any():
         return np.empty(0, np.float32)
     corners, which = np.unique(corners[np.isfinite(moves)], axis=0, return_inverse=True)

@@ -77,7 +77,7 @@ def downhill(terrain: Terrain, potential: Floats, dt: float, out: Floats) -> flo
     return np.sqrt(longest)
 
 
-@compiled
+@inline
 def walk(frames: Floats, onward: Ints, d: int, cell: int, p: Point, q: Point) -> tuple[int, Point]:
     """Go from `p` in `cell` straight towards `q`, mirrored at every wall. Gives where it ends.
 
