@@ -16,6 +16,7 @@ from dkfem import methods
 from dkfem.results import Recorder
 
 DENSE = (0.85e9, 0.15e9)
+PAPERS_STEP = 2.0  # for the sheep, where its error is about 1%
 
 
 def example(name: str) -> str:
@@ -38,7 +39,7 @@ def sheep_case(counts: Sequence[float], size: float | None = None) -> Answer:
         "sigma": model.sigmas[0],
         "rate": rule.rate * sum(start.count for start in model.starts) / sum(counts),
         "radius": rule.radius,
-        "dt": model.time.dt,
+        "dt": PAPERS_STEP,
         "counts": [round(count) for count in counts],
     }
 
@@ -65,7 +66,7 @@ def adoption(case: Answer, domain: dkfem.Domain | None = None, **starts: Any) ->
         potential=np.array(potential) if isinstance(potential, list) else potential,
         species=starts or dict(zip("AB", map(dkfem.Species, case["counts"]), strict=True)),
         rules=[dkfem.Rule("A + B -> 2 B", rate=case["rate"], radius=case["radius"])],
-        time=dkfem.Time(end=1000 * case["dt"], step=case["dt"]),
+        time=dkfem.Time(end=1000 * case["dt"], step=case["dt"], order=case.get("order", 1)),
     )
 
 

@@ -34,6 +34,7 @@ from mpi4py import MPI  # isort: skip  (dkfem has checked the launcher by now)
 MODEL = Path(dkfem.__file__).parent / "examples" / "double-well.toml"
 POPULATIONS = (50, 100, 200, 500, 1000, 3000)
 STEP = 0.01
+PAPERS_STEP = {"time.step": STEP, "time.order": 1}
 BATCH = 250  # a result holds every run's totals at every step: 5 GB for 10,000 runs of 50 agents
 
 simulate = partial(dkfem.simulate, split=1)  # ranks share out the runs; the mesh is too small
@@ -61,9 +62,9 @@ def say(text: str) -> None:
 
 
 def double_well(agents: int = 1000, changes: dict[str, Any] | None = None) -> dkfem.Model:
-    """The paper's model, in which one agent in five starts as an adopter."""
+    """The paper's model and step. One agent in five starts as an adopter."""
     counts = {"species.naive.count": agents - agents // 5, "species.adopter.count": agents // 5}
-    return dkfem.Model.from_file(MODEL, counts | (changes or {}))
+    return dkfem.Model.from_file(MODEL, counts | PAPERS_STEP | (changes or {}))
 
 
 def along_x(field: xr.DataArray, result: dkfem.Result) -> xr.DataArray:

@@ -7,7 +7,7 @@ from support import ROOT
 
 from dkfem import Domain, Model, PairPotential, Rule, Species, Time, simulate, sweep
 from dkfem.runs.advice import advise
-from dkfem.runs.advice.readings import worst_readings
+from dkfem.runs.advice.messages import worst_readings
 
 SHIPPED = sorted([*ROOT.glob("dkfem/examples/*.toml"), *ROOT.glob("tests/reference/*.toml")])
 
