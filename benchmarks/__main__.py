@@ -15,7 +15,7 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
 
 import dkfem
-from benchmarks import against_peers, population, reuse, scaling, waiting
+from benchmarks import accuracy, against_peers, population, reuse, scaling, waiting
 from benchmarks.contest import ROOT, Skipped
 from benchmarks.table import HEADER, WrongAnswer
 
@@ -24,6 +24,9 @@ SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
         against_peers.dense,
+        accuracy.half_time,
+        accuracy.logistic,
+        accuracy.spatialpy,
         population.population,
         against_peers.smoldyn,
         against_peers.py_pde,

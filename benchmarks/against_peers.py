@@ -41,7 +41,7 @@ def _floor(model: dkfem.Model, substeps: int, counts: np.ndarray) -> Trial:
 
 
 def dense() -> Iterator[Row]:
-    """A step with every node dense, against the plain DOLFINx loop."""
+    """The paper's step with every node dense, against the plain DOLFINx loop."""
     case = {**sheep_case(DENSE), "steps": 20}
     model = adoption(case, sheep().domain)
     one = Clock(model, "hybrid", case["steps"])
@@ -66,7 +66,7 @@ def dense() -> Iterator[Row]:
         "Dense step, each run of an ensemble: speed-up over the DOLFINx loop",
         plain_s / many_s,
         f"{duration(many_s)}, in batches of {len(many.runs)}",
-        least=5,
+        least=6,
     )
     yield Row(
         "Dense step, one run: cost over the floor",

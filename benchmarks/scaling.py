@@ -97,15 +97,6 @@ def ensemble() -> Iterator[Row]:
         f"two separate jobs reach {one['seconds'] / apart['seconds']:.2f}×",
         least=1.8,
     )
-    scale = (10_000 / case["runs"]) * (1000 / case["steps"])
-    work, merge = scale * one["seconds"], max(two["seconds"] - apart["seconds"], 0.0)
-    shared = max(2 * min(apart["seconds"], two["seconds"]), one["seconds"])
-    seconds = scale * shared / 256 + 255 * merge
-    yield Row(
-        "*Estimate*: 10,000 runs of 1000 steps, speed-up on 256 ranks",
-        work / seconds,
-        f"{work / 3600:.1f} hours on one rank, {duration(seconds)} on 256",
-    )
 
 
 def split() -> Iterator[Row]:

@@ -64,3 +64,28 @@ def mean_field(rules, start, times):
 
     first = np.array(list(start.values()), float)
     return solve_ivp(slope, (0, times[-1]), first, "DOP853", times, rtol=1e-11, atol=1e-9).y.T
+
+
+# The rates of the Discrete Stochastic Models Test Suite (Evans, Gillespie and Wilkinson, 2008), up
+# to time 50. It counts unordered pairs, so its dimerisation has twice the rate given here.
+SUITE = {
+    "birth-death": ([("X -> 2 X", 0.1), ("X -> 0", 0.11)], {"X": 100}),
+    "immigration-death": ([("0 -> X", 1), ("X -> 0", 0.1)], {"X": 0}),
+    "batch immigration": ([("0 -> 5 X", 1), ("X -> 0", 0.2)], {"X": 0}),
+    "dimerisation": ([("2 P -> Q", 0.0005), ("Q -> 2 P", 0.01)], {"P": 100, "Q": 0}),
+}
+
+
+def scores(samples, states, chances):
+    """Errors of the mean and of the variance of (run, time) `samples`, in standard errors."""
+    mean = chances @ states
+    variance, fourth = ((chances * (states - mean[:, None]) ** k).sum(axis=1) for k in (2, 4))
+    squares = ((samples - mean) ** 2).mean(axis=0)
+    errors = samples.mean(axis=0) - mean, squares - variance
+    return np.array(errors) / np.sqrt(np.array([variance, fourth - variance**2]) / len(samples))
+
+
+def outbreak(ratio, agents, step=None, end=15, **time):
+    """From one case, with this reproduction number and an infectious period of 1."""
+    rules = [("S + I -> 2 I", ratio / agents), ("I -> R", 1)]
+    return mixed(rules, {"S": agents, "I": 1, "R": 0}, end, step, cells=1, **time)

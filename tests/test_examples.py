@@ -11,6 +11,7 @@ import stepping
 import dkfem
 from dkfem.cli import main
 from dkfem.runs.advice import advise
+from dkfem.runs.timing import stepped
 
 pytestmark = pytest.mark.filterwarnings("error::dkfem.DkfemWarning")
 
@@ -53,7 +54,7 @@ def meeting_rate(rule, agents, domain):
 @pytest.mark.parametrize("name", NAMES)
 def test_no_method_is_advised_against(models, name):
     for method in "hybrid", "galerkin", "pde", "particles":
-        assert advise(models[name], method) == []
+        assert advise(stepped(models[name], method), method) == []
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -89,10 +90,9 @@ def test_every_method_first_changes_the_densities_as_pde_does(models, name):
 def test_sir_dies_out_as_a_branching_process_does(models):
     model, step = models["sir"], 0.07
     infection, recovery = model.reactions
-    births = meeting_rate(infection, model.starts[0].count, model.domain) * step
-    recovers, chance = -math.expm1(-recovery.rate * step), 0.0
-    for _ in range(24):
-        chance = (recovers + (1 - recovers) * chance) * math.exp(births * (chance - 1))
+    births = meeting_rate(infection, model.starts[0].count, model.domain)
+    grown = math.exp((births - recovery.rate) * 24 * step)
+    chance = recovery.rate * (grown - 1) / (births * grown - recovery.rate)
     # Walls take up to 3% from the birds in range, which adds under 2% to the chance.
     assert_mean(last(shortened(model, 24, step, runs=1700), "I") == 0, chance, 0.02)
 
@@ -126,8 +126,8 @@ def test_lynx_and_hares_settle_at_their_coexistence(models):
     hares = death.rate / kittens
     lynx = (birth.rate - crowding * hares) / (kills + kittens)
     late = dkfem.simulate(model, end=80, seed=1).totals().sel(time=slice(30, 80)).mean("time")
-    # Walls take 2% from the hares in range, and the step up to 3% from the rates.
-    np.testing.assert_allclose(late[0], [hares, lynx], rtol=0.08)
+    # Walls take 2% from the hares in range.
+    np.testing.assert_allclose(late[0], [hares, lynx], rtol=0.05)
 
 
 def test_yeast_switches_on_from_the_bud_to_its_steady_state(models):
@@ -147,9 +147,9 @@ def test_wool_first_grows_at_the_rate_of_the_density_around_it(models):
     hair, wool = model.starts
     around = wool.shares @ (hair.count * hair.shares / model.domain.node_measure)
     (rule,) = model.reactions
-    growth = rule.rate * math.pi * rule.radius**2 * around * model.time.dt
-    gained = last(shortened(model, 2, model.time.dt, runs=12), "wool") - wool.count
-    assert_mean(gained, wool.count * ((1 + growth) ** 2 - 1), 0.05)
+    growth = rule.rate * math.pi * rule.radius**2 * around * 4
+    gained = last(shortened(model, 2, 2, runs=12), "wool") - wool.count
+    assert_mean(gained, wool.count * math.expm1(growth), 0.05)
 
 
 def test_double_well_takes_the_time_that_its_file_says(models):

@@ -2,19 +2,19 @@
 
 Each study makes one small model coarser or stiffer, and prints the warning's reading beside the
 error in the model's main observable: of `hybrid` against `particles` for the mesh, and of a step
-against a quarter of it for the step. Name warnings or models as arguments to run only those.
+against an eighth of it at second order. Name warnings or models as arguments to run only those.
 """
 
 import sys
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dkfem import DkfemWarning, Domain, Model, PairPotential, Rule, Species, Time, simulate
-from dkfem.runs.advice.readings import worst_readings
+from dkfem.runs.advice.messages import worst_readings
 
 ADOPTION = "a + b -> 2 b"
 
@@ -47,6 +47,34 @@ def outbreak(dt):
 
 def turnover(dt):
     return mixed(dt, [Rule("0 -> a", 1e6), Rule("a -> b", 1), Rule("b -> 0", 1)], 9.6, a=0, b=0)
+
+
+def threshold(dt, latent=False):
+    """An outbreak with R₀ = 1.05, or 1.1 with a latent period."""
+    rules = [Rule("a + b -> d + b", 1.1e-12, 2), Rule("d -> b", 1)] if latent else []
+    rules = [*(rules or [Rule(ADOPTION, 1.05e-12, 2)]), Rule("b -> c", 1)]
+    return mixed(dt, rules, 60 if dt < 0.02 else 300, a=10**12, b=10**9, d=0, c=0)
+
+
+def sink(dt):
+    """Agents die fast in a twentieth of the line."""
+    line, rule = Domain.interval(0, 4, 0.02), Rule("a -> 0", "10*(abs(x - 2) < 0.1)")
+    return Model(line, sigma=1, species={"a": Species(10**9)}, rules=[rule], time=Time(4, dt))
+
+
+def swaying(dt):
+    """A cloud in a well that swings to and fro."""
+    start, potential = Species(10**9, "exp(-x^2/2)"), "2*sin(t)*x + x^2/2"
+    line = Domain.interval(-6, 6, 0.1)
+    return Model(line, sigma=2**0.5, potential=potential, species={"a": start}, time=Time(6.4, dt))
+
+
+def sparse_traps(dt):
+    """Agents wander quickly past a few traps, on a mesh that resolves them."""
+    species, rule = {"a": Species(10**6), "b": Species(4)}, Rule("a + b -> b", 1, 0.1)
+    return Model(
+        Domain.interval(0, 8, 0.1), sigma=3, species=species, rules=[rule], time=Time(8, dt)
+    )
 
 
 def traps(d, strength, radius=0.25, sigma=1.0):
@@ -123,6 +151,16 @@ def last_total(result):
     return by_run(result.dataset["totals"].values[:, -1, -1])
 
 
+def curves(result):
+    return result.dataset["totals"].values.mean(axis=0), 0.0
+
+
+def centre(result):
+    data = result.dataset
+    agents = (data["density_mean"][-1, 0] * data["node_measure"]).values
+    return np.average(data["points"].values[:, 0], weights=agents), 0.0
+
+
 def death_rate(result):
     totals = result.dataset["totals"].values[..., 0]
     return by_run(np.log(totals[:, 0] / totals[:, -1]))
@@ -156,24 +194,37 @@ class Study:
     observable: Callable
     runs: int
     stepped: str | None = None
-    """The method whose step is quartered, or None for hybrid against particles."""
+    """The method whose step is cut to an eighth, or None for hybrid against particles."""
+    order: int = 2
 
     def error(self, model):
         method, reference = self.stepped or "hybrid", self.stepped or "particles"
-        step = model.time.dt / (4 if self.stepped else 1)
+        finer = replace(model.time, step=model.time.dt / (8 if self.stepped else 1), order=2)
         a, da = self.observable(simulate(model, method=method, runs=self.runs, seed=1))
         b, db = self.observable(
-            simulate(model, method=reference, step=step, runs=self.runs, seed=2)
+            simulate(model.replace(time=finer), method=reference, runs=self.runs, seed=2)
         )
+        if np.ndim(a):  # the largest error in any type, over that type's largest number
+            return np.max(np.abs(a - b[::8]) / np.maximum(b.max(axis=0), 1)), 0.0
         return a / b - 1, np.hypot(da, db * a / b) / b
 
 
 # fmt: off
 STUDIES = [
-    Study("rule step", "adoption", adoption, (0.05, 0.1, 0.2, 0.4), half_time, 4, "hybrid"),
-    Study("rule step", "outbreak", outbreak, (0.02, 0.04, 0.08, 0.16), half_time, 4, "hybrid"),
-    Study("rule step", "turnover", turnover, (0.05, 0.1, 0.2), last_total, 4, "hybrid"),
-    Study("rule step", "front", lambda dt: front(dt=dt), (0.05, 0.1, 0.2), half_time, 60, "hybrid"),
+    Study("rule step", "adoption", adoption, (0.05, 0.1), half_time, 4, "hybrid", 1),
+    Study("rule step", "turnover", turnover, (0.1, 0.2), last_total, 4, "hybrid", 1),
+    Study("rule step", "front", lambda dt: front(dt=dt), (0.05, 0.1), half_time, 40, "hybrid", 1),
+    Study("build-up", "outbreak", outbreak, (0.02, 0.08), curves, 1, "pde", 1),
+    Study("build-up", "threshold", threshold, (0.005, 0.01), curves, 1, "pde", 1),
+    Study("rule step", "adoption", adoption, (0.3, 0.6, 0.8), half_time, 4, "hybrid"),
+    Study("rule step", "front", lambda dt: front(dt=dt), (0.25, 0.5, 1), half_time, 60, "hybrid"),
+    Study("rule step", "sink", sink, (0.025, 0.05, 0.1, 0.2), death_rate, 2, "hybrid"),
+    Study("build-up", "outbreak", outbreak, (0.08, 0.16), curves, 1, "pde"),
+    Study("build-up", "threshold", threshold, (0.2, 0.4), curves, 1, "pde"),
+    Study("build-up", "latent", lambda dt: threshold(dt, True), (0.15, 0.3), curves, 1, "pde"),
+    Study("encounter", "traps", sparse_traps, (0.04, 0.1, 0.2), death_rate, 100, "hybrid"),
+    Study("landscape step", "swaying", swaying, (0.1, 0.2, 0.4), centre, 1, "pde", 1),
+    Study("landscape step", "swaying", swaying, (0.4, 0.8, 1.6), centre, 1, "pde"),
     Study("front", "diffusing", front, (0.5, 0.75, 1, 1.5), half_time, 30),
     Study("front", "at rest", lambda h: front(h, 0.04, 0, 1), (0.25, 1 / 3, 0.5), half_time, 30),
     Study("diffusion limit", "1D", lambda k: traps(1, k), (0.5, 1, 2, 4), death_rate, 60),
@@ -184,16 +235,20 @@ STUDIES = [
     Study("slope", "well", well, (0.5, 0.75, 1, 1.5), width, 8),
     Study("pure drift", "plane", lambda v: slope(v, 0, 1), (0.25, 0.5, 1), width, 4),
     Study("start", "point", point, (0.5, 1, 1.5, 2), width, 4),
-    Study("drift step", "well", lambda dt: well(dt=dt), (0.1, 0.2, 0.4), width, 8, "particles"),
+    Study("drift step", "well", lambda dt: well(dt=dt), (0.1, 0.2, 0.4), width, 8, "particles", 1),
     Study("pair range", "attraction", crowding, (0.25, 0.5, 0.75, 1), clusters, 40),
     Study("pair range", "repulsion", lambda h: crowding(h, energy=0.15, end=4), (0.5, 1, 1.5, 2),
           unevenness, 60),
     Study("pair step", "attraction", lambda dt: crowding(dt=dt), (0.1, 0.2, 0.3, 0.5), clusters, 60,
-          "particles"),
+          "particles", 1),
     Study("pair step", "repulsion", lambda dt: crowding(1, dt, 0.3, end=4), (0.05, 0.1, 0.2),
-          unevenness, 100, "particles"),
+          unevenness, 100, "particles", 1),
+    Study("pair step", "attraction", lambda dt: crowding(dt=dt), (0.25, 0.5, 1), clusters, 60,
+          "hybrid"),
+    Study("pair step", "repulsion", lambda dt: crowding(0.5, dt, 0.3, end=4), (0.05, 0.1, 0.25, 1),
+          unevenness, 60, "hybrid"),
     Study("pair stride", "repulsion", lambda dt: crowding(1, dt, 0.025, end=32), (0.5, 1, 2),
-          unevenness, 100, "particles"),
+          unevenness, 100, "particles", 1),
 ]
 # fmt: on
 
@@ -205,11 +260,15 @@ def main(kinds):
             continue
         begun, cells = time.process_time(), []
         for model in map(study.build, study.values):
+            model = model.replace(time=replace(model.time, order=study.order))
             error, unsure = study.error(model)
-            reading = worst_readings(model)[study.kind].value
+            reading = worst_readings(model, [study.stepped or "hybrid"])[study.kind].reading.value
             cells.append(f"{reading:.2g}: {error:+.1%} ± {unsure:.1%}")
         took = f"{time.process_time() - begun:.0f} s"
-        print(f"{study.kind}, {study.name} ({took})\n    {'    '.join(cells)}", flush=True)
+        print(
+            f"{study.kind}, {study.name}, order {study.order} ({took})\n    {'    '.join(cells)}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Files of format version 1 must stay readable."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -30,6 +31,7 @@ def test_the_stored_checkpoint_resumes(tmp_path, monkeypatch):
     model = dkfem.Model.from_file(STORED / "model.toml")
     data = dkfem.simulate(model, runs=2, out=tmp_path / "job", resume=True).dataset
     assert steps[:30] == list(range(21, 51)) and data.attrs["seed"] == 7
+    assert json.loads(data.attrs["model"])["time.order"] == 1 != model.time.order
     # What the checkpoint holds is exact. The rest may round differently on this machine.
     unbroken = dkfem.Result.open(STORED).dataset
     np.testing.assert_array_equal(data["totals"][0, :21], unbroken["totals"][0, :21])
@@ -46,6 +48,7 @@ def test_a_stored_sweep_opens_and_an_unfinished_one_resumes(name, tmp_path, monk
     monkeypatch.setattr(Recorder, "record", lambda *args: steps.append(args[1]) or record(*args))
     options = SWEEPS[name] | {"runs": 2, "out": tmp_path / "job", "resume": True}
     data = dkfem.sweep(STORED / "model.toml", **options)
+    assert json.loads(data.attrs["model"])["time.order"] == 1
     assert steps.count(10) == 1  # only the last point starts afresh
     assert data.sizes == stored.sizes and data.keys() >= stored.keys()
     np.testing.assert_array_equal(data["totals"][0], stored["totals"][0])

@@ -65,7 +65,8 @@ def test_a_well_mixed_innovation_grows_logistically():
     assert adopters == pytest.approx(1000 / (1 + 9 * np.exp(-3)), rel=0.003)
 
 
-def test_it_is_the_limit_of_the_hybrid():
+@pytest.mark.parametrize("order", [1, 2])
+def test_it_is_the_limit_of_the_hybrid(order):
     count = 10**12
     model = Model(
         cube(2, 12),
@@ -79,7 +80,7 @@ def test_it_is_the_limit_of_the_hybrid():
             Rule("0 -> a", f"{count}*x"),
             Rule("b -> 2 b", "y"),
         ],
-        time=Time(1, 0.05),
+        time=Time(1, 0.05, order=order),
     )
     np.testing.assert_allclose(final(model), final(model, method="pde"), rtol=1e-3)
 

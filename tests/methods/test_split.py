@@ -16,7 +16,7 @@ from dkfem import Model, PairPotential, Rule, Species, Time
 from dkfem.fem.partition import Partition
 
 
-def everything(domain, count, cutoff=None):
+def everything(domain, count, cutoff=None, order=2):
     return Model(
         domain,
         sigma=0.25,
@@ -27,16 +27,19 @@ def everything(domain, count, cutoff=None):
             Rule("a + b -> 2 c", 15 / count, radius=0.15),
             Rule("a + c -> 2 c", 3 / count, radius=0.45),
             Rule("c -> a", 0.5),
+            Rule("2 c -> c + a", 2 / count, radius=0.2),
         ],
-        time=Time(0.5, 0.05),
+        time=Time(0.5, 0.05, order=order),
     )
 
 
 def pde_agrees(comm):
     for domain, cutoff in ((cube(2, 20), 0.2), (cube(2, 20), 0.5), (cube(1, 2), None)):
-        model = everything(domain, 10**6, cutoff)
-        split = final(model, method="pde", comm=comm)
-        np.testing.assert_allclose(split, final(model, method="pde"), rtol=1e-8)
+        # At second order, the seams change the order in which pairs of nodes react.
+        for order, tolerance in (1, 1e-8), (2, 2e-3):
+            model = everything(domain, 10**6, cutoff, order)
+            split, whole = final(model, method="pde", comm=comm), final(model, method="pde")
+            np.testing.assert_allclose(split, whole, rtol=tolerance)
 
 
 def noise_crosses_the_seams(comm):
@@ -61,8 +64,8 @@ def noise_crosses_the_seams(comm):
 def rules_cross_the_seams(comm):
     domain = cube(2, 10)
     weights = np.column_stack([np.ones(121), domain.points, domain.points[:, 0] > 0.5])
-    for count, runs in ((150, 400), (10**5, 20)):
-        model = everything(domain, count)
+    for count, runs, order in ((150, 400, 1), (150, 400, 2), (10**5, 20, 1), (10**5, 20, 2)):
+        model = everything(domain, count, order=order)
         split, whole = final(model, runs, comm=comm), final(model, runs, seed=2)
         assert split.min() >= 0 and (split.sum(axis=(1, 2)) == 2 * count).all()
         split, whole = split @ weights, whole @ weights

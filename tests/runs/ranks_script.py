@@ -21,7 +21,7 @@ def with_event(event, end=0.5):
     """A model that calls `event` on the last rank, at the third step of each batch."""
 
     def potential(x, t):
-        if last and t == pytest.approx(0.05):
+        if last and 0.05 < t < 0.06:
             event()
         return 0 * x[0]
 

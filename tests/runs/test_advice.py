@@ -24,19 +24,19 @@ def test_sheep_raise_no_warning_at_any_population(agents):
     assert advise(Model.from_file(ROOT / "dkfem/examples/sheep.toml", overrides), "hybrid") == []
 
 
-def line(h=0.25, dt=0.01, sigma=1.0, a=None, b=None, unit=1.0, **more):
+def line(h=0.25, dt=0.01, sigma=1.0, a=None, b=None, unit=1.0, order=2, **more):
     return Model(
         Domain.interval(0, 24 * unit, h * unit),
         sigma=sigma * unit,
         species={"a": a or Species(2400), "b": b or Species(0)},
-        time=Time(8, dt),
+        time=Time(8, dt, order=order),
         **more,
     )
 
 
-def front(h=0.25, dt=0.01, unit=1.0):
+def front(h=0.25, dt=0.01, unit=1.0, order=2):
     rule = Rule("a + b -> 2 b", 0.05, 0.1 * unit)
-    return line(h, dt, b=Species(30, f"x < {2 * unit}"), rules=[rule], unit=unit)
+    return line(h, dt, b=Species(30, f"x < {2 * unit}"), rules=[rule], unit=unit, order=order)
 
 
 def traps(sigma):
@@ -44,18 +44,25 @@ def traps(sigma):
 
 
 PULL = PairPotential("-0.015*exp(-r^2/2)", 3)
+MEET = Rule("a + b -> b", 0.5, 0.1)
 CASES = {
-    "too long for the rules": (lambda: front(dt=0.5), "hybrid particles"),
+    "too long for the rules": (lambda: front(dt=0.5, order=1), "hybrid particles"),
+    "error in type": (lambda: front(dt=0.5), "hybrid"),
+    "would part well within": (lambda: line(0.1, 0.5, 3, b=Species(1), rules=[MEET]), "hybrid"),
+    "changing potential": (lambda: line(dt=0.25, potential="sin(x/4)*sin(6*t)"), "hybrid"),
     "for the front of 'b'": (lambda: front(h=1.5), "hybrid"),
     "limited by diffusion": (lambda: traps(0.3), "hybrid"),
     "don't wander": (lambda: traps(0), "hybrid"),
     "too coarse for the potential": (lambda: line(1, potential="x"), "hybrid"),
     "drifts with sigma = 0": (lambda: line(sigma=0, potential="x"), "hybrid"),
     "for the start": (lambda: line(1, sigma=0.1, a=Species(9, near=(5.2,))), "hybrid"),
-    "too long for the potential": (lambda: line(0.1, 0.5, potential="(x-12)^2/2"), "particles"),
+    "too long for the potential": (
+        lambda: line(0.1, 0.5, order=1, potential="(x-12)^2/2"),
+        "particles",
+    ),
     "very slow": (lambda: line(sigma=1000), "hybrid particles"),
     "too coarse for the pair": (lambda: line(1.5, pair=PULL), "hybrid"),
-    "too long for the pair force": (lambda: line(dt=0.25, pair=PULL), "hybrid particles"),
+    "too long for the pair force": (lambda: line(dt=0.25, order=1, pair=PULL), "hybrid particles"),
 }
 
 
@@ -78,17 +85,17 @@ def test_the_remedies_work():
 
 
 def test_readings_do_not_depend_on_the_unit_of_length():
-    plain, tiny = (worst_readings(front(unit=unit)) for unit in (1.0, 2.0**-20))
-    assert plain["front"].value == pytest.approx(0.25 / 0.5**0.5, rel=0.1)
-    for kind, reading in plain.items():
-        assert tiny[kind].value == pytest.approx(reading.value, rel=1e-3)
+    plain, tiny = (worst_readings(front(unit=unit), ["hybrid"]) for unit in (1.0, 2.0**-20))
+    assert plain["front"].reading.value == pytest.approx(0.25 / 0.5**0.5, rel=0.1)
+    for kind, found in plain.items():
+        assert tiny[kind].ratio == pytest.approx(found.ratio, rel=1e-3)
 
 
 def test_rates_are_taken_at_the_densities_to_come():
     rules = [Rule("0 -> a", 100), Rule("b + a -> a", 0.01, 0.5)]
-    late = line(dt=0.125, a=Species(0), b=Species(1e6), rules=rules)
+    late = line(dt=0.125, order=1, a=Species(0), b=Species(1e6), rules=rules)
     assert "type 'b'" in advise(late, "particles")[0]
-    assert advise(late.replace(time=Time(0.5, 0.125)), "particles") == []
+    assert advise(late.replace(time=Time(0.5, 0.125, order=1)), "particles") == []
 
 
 def test_a_lone_decay_is_exact_at_any_step_and_an_empty_model_is_fine():
@@ -102,5 +109,5 @@ def test_a_run_and_a_sweep_warn_once(tmp_path):
         simulate(front(dt=0.5), runs=2)
     assert len(caught) == 1
     with pytest.warns(match=r"With rules.0.rate = 4: .*the worst of 2 points") as caught:
-        sweep(model_file(tmp_path, MODEL), {"rules.0.rate": [0.01, 4, 2]})
+        sweep(model_file(tmp_path, MODEL + "order = 1"), {"rules.0.rate": [0.01, 4, 2]})
     assert sum("too long" in str(warning.message) for warning in caught) == 1

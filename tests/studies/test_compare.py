@@ -56,6 +56,23 @@ def test_the_numbers_are_those_of_plain_runs():
         assert table.loc["density of b", statistic]["raw"] == pytest.approx(expected)
 
 
+def test_the_papers_step_no_longer_agrees_with_particles_that_share_its_error():
+    model = small_model("a -> 2 a", 1, 40).replace(time=Time(2, 0.1, order=1))
+    comparison = compare(model, methods="hybrid", runs=60, seed=1)
+    assert (comparison.verdicts, comparison.refine) == ({"hybrid": "disagree"}, ["step"])
+    assert "Refine the step: remove order = 1" in str(comparison)
+    mended = compare(model.replace(time=Time(2, 0.1)), methods="hybrid", runs=60, seed=1)
+    assert mended.refine == [] and "Neither the step nor the mesh" in mended._repr_html_()
+
+
+def test_a_coarse_mesh_is_told_from_a_long_step():
+    species = {"a": Species(500), "b": Species(20)}
+    rule = Rule("a + b -> b", 10, 0.05)  # it empties the traps' surroundings
+    model = Model(Domain.interval(0, 20, 1), sigma=0.2, species=species, rules=[rule], time=Time(2))
+    comparison = compare(model, methods="hybrid", runs=20, seed=1)
+    assert (comparison.verdicts, comparison.refine) == ({"hybrid": "disagree"}, ["mesh"])
+
+
 def test_few_runs_give_no_verdict_but_a_number():
     comparison = compare(small_model(), methods=["hybrid"], runs=3, seed=1)
     assert comparison.verdicts == {"hybrid": "need more runs"}
@@ -140,7 +157,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
 
 
 def test_the_command_gives_the_same_numbers_on_two_ranks(tmp_path, capfd):
-    path = model_file(tmp_path, MODEL.replace("rate = 0.01", "rate = 0.9"))
+    path = model_file(tmp_path, MODEL.replace("rate = 0.01", "rate = 0.9") + "order = 1")
     words = ["compare", str(path), "--runs", "25", "--seed", "4", "--methods", "hybrid,pde"]
     (tmp_path / "one").mkdir()
     (tmp_path / "one" / "comparison.json").write_text('{"dkfem": "0.1.0"}')

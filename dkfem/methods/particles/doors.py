@@ -14,6 +14,7 @@ from dkfem.support.cache import cached_per_owner
 
 _JUTTING = 0.01  # the sine of the least angle by which a wall turns away
 _ACROSS = 1.5  # the least chord, in radii of a ball, between the two sides of a gap
+_FACING = 0.2  # and the least cosine by which the far side faces the near one
 _MOVES_ACROSS = 12.0  # a gap, at a square corner. Agents then pass about 1% too slowly.
 _MOVES_AWAY = 3.0  # from a corner, within which it is felt
 _NEAREST = 6
@@ -48,23 +49,25 @@ def _corners(points: Floats, walls: Ints, normals: Floats) -> tuple[Floats, Floa
     return points[node[twice]], directions, turn[twice], turn[twice] / (2 * length[twice])
 
 
-def _gaps(corners: Floats, directions: Floats, walls: Floats) -> Floats:
+def _gaps(corners: Floats, directions: Floats, walls: Floats, normals: Floats) -> Floats:
     """The width of the passage before each corner, from the largest ball that touches it there."""
     from scipy.spatial import KDTree
 
     middles = walls.mean(axis=1, keepdims=True)
-    marks = np.concatenate([walls, middles, (walls + middles) / 2], axis=1)
+    marks = np.concatenate([middles + share * (walls - middles) for share in (0.3, 0.9)], axis=1)
     tree = KDTree(marks.reshape(-1, corners.shape[1]))
     radii = np.full(len(corners), np.ptp(tree.data, axis=0).max() / 2)
     chords, shrinking = np.zeros(len(corners)), np.arange(len(corners))
+    facing = np.zeros(len(corners))
     for _ in range(30):
         at, inwards, radius = corners[shrinking], directions[shrinking], radii[shrinking]
         distance, nearest = tree.query(at + radius[:, None] * inwards)
         within = distance < 0.999 * radius
         apart, shrinking = (tree.data[nearest] - at)[within], shrinking[within]
+        facing[shrinking] = -np.sum(normals[nearest // marks.shape[1]] * inwards, axis=1)[within]
         chords[shrinking] = np.linalg.norm(apart, axis=1)
         radii[shrinking] = chords[shrinking] ** 2 / (2 * np.sum(apart * inwards[within], axis=1))
-    return np.where(chords > _ACROSS * radii, chords, np.inf)
+    return np.where((chords > _ACROSS * radii) & (facing > _FACING), chords, np.inf)
 
 
 @cached_per_owner
@@ -77,7 +80,7 @@ def longest_moves(domain: Domain) -> Floats:
         return np.empty(0, np.float32)
     points, (walls, normals) = domain.points - domain.points.min(axis=0), _walls(domain)
     corners, directions, turns, curvatures = _corners(points, walls, normals)
-    gaps = _gaps(corners, directions, points[walls])
+    gaps = _gaps(corners, directions, points[walls], normals)
     sharpness = np.maximum(turns, np.minimum(gaps * curvatures, 1) / 2)  # many slight turns add up
     moves = gaps / (_MOVES_ACROSS * sharpness)
     if not np.isfinite(moves).any():

@@ -27,6 +27,7 @@ from dkfem.support.random import State, exponential, stream, uniform
 ENDLESS = -1
 _NOBODY = -1
 _STREAM = 1
+_FEW, _BURST = 2_000_000, 20
 _MOST_EVENTS, _MOST_EACH = 1e8, 100  # in a step, and more for each agent
 
 
@@ -187,7 +188,7 @@ def _run(
     """One run's step. Gives its agents, the dead among them, and the room that it lacks."""
     leaves = _begin(rosters, rules, terrain, sources, agents[:size], scratch.keys)
     plans, tree, drawn, time = rosters.plans, rosters.tree, scratch.drawn, 0.0
-    first_source, more = 2 * leaves - len(sources.born), len(agents) + 1
+    first_source, more, at_first = 2 * leaves - len(sources.born), len(agents) + 1, size
     for _ in range(int(_MOST_EVENTS + _MOST_EACH * size)):
         s, gap = exponential(s)
         time += gap / tree[1]
@@ -208,7 +209,8 @@ def _run(
             if actor == _NOBODY:
                 continue
             if size + rule.born > len(agents):
-                return size, size + rule.born
+                runaway = size > _FEW + _BURST * at_first  # then it will go on at this pace
+                return size, int(min((size + rule.born) / (time if runaway else 1.0), 1e18))
             for b in range(rule.born):
                 agents[size] = agents[actor]
                 agents[size].kind = rules.born[r, b]

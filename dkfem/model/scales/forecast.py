@@ -81,7 +81,7 @@ class Forecast:
         products = by_actors + np.diag((hazards * (self._changes < 0)).sum(axis=0))
         first = (changes @ (firing * (self._acts @ hazards.sum(axis=0))) + jacobian @ slope) / 2
         acted, triggered = by_actors @ slope, by_triggers @ slope
-        second = (by_actors @ triggered + (by_triggers + products) @ acted) / 12
+        second = (by_actors @ (triggered + products @ slope) + by_triggers @ acted) / 12
         second -= by_triggers @ triggered / 6
         third = by_triggers @ (by_actors @ (products @ (products @ counts))) / 8
         return jacobian, np.array([slope, first, second, third]).T

@@ -61,14 +61,14 @@ _MEETING = (
 STEP_LIMITS = {
     1: {
         "rule step": Limit(0.1, NAMES, _RULE_STEP),
-        "build-up": Limit(0.1, NAMES, _BUILD_UP),
-        "landscape step": Limit(0.1, NAMES, _LANDSCAPE),
+        "build-up": Limit(0.05, NAMES, _BUILD_UP),
+        "landscape step": Limit(0.05, NAMES, _LANDSCAPE),
         "drift step": Limit(0.2, ("particles",), _DRIFT),
         "pair step": Limit(0.3, NAMES, _PAIR),
         "pair stride": Limit(1.0, ("particles",), _PAIR_STRIDE),
     },
     2: {  # `particles` cuts a step into parts, but only so many
-        "rule step": Limit(0.6, _HOPPING, _RULE_STEP),
+        "rule step": Limit(0.4, _HOPPING, _RULE_STEP),
         "build-up": Limit(0.04, _HOPPING, _BUILD_UP),
         "landscape step": Limit(0.4, _HOPPING, _LANDSCAPE),
         "encounter": Limit(0.04, ("hybrid",), _MEETING),

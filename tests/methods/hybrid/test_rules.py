@@ -6,17 +6,22 @@ from stepping import assert_mean, cube, final, history
 
 from dkfem import Domain, Model, Rule, Species, Time
 
+ORDERS = pytest.mark.parametrize("order", [1, 2])
 
-def reacting(domain, rules, end, steps, sigma=0.0, **counts):
+
+def reacting(domain, rules, end, steps, sigma=0.0, order=2, **counts):
     species = {name: n if isinstance(n, Species) else Species(n) for name, n in counts.items()}
-    time = Time(end=end, step=end / steps)
+    time = Time(end=end, step=end / steps, order=order)
     return Model(domain, sigma=sigma, species=species, rules=rules, time=time)
 
 
 @pytest.mark.parametrize("count", [5, 400, 10**5, 10**12])
-def test_competing_rules_share_one_binomial_draw(count):
-    rules = [Rule("a -> b", 0.3), Rule("a -> c", 0.9), Rule("b -> c", 50)]
-    totals = final(reacting(cube(1, 4), rules, 1, 1, a=count, b=0, c=0), 4000).sum(axis=2)
+@ORDERS
+def test_competing_rules_share_one_binomial_draw(count, order):
+    waits = Rule("b -> c", 50 * (order == 1))  # for the paper's next step
+    rules = [Rule("a -> b", 0.3), Rule("a -> c", 0.9), waits]
+    model = reacting(cube(1, 4), rules, 1, 1, order=order, a=count, b=0, c=0)
+    totals = final(model, 4000).sum(axis=2)
     shares = np.array([np.exp(-1.2), 0.25 * -np.expm1(-1.2), 0.75 * -np.expm1(-1.2)])
     assert_mean(totals, count * shares)
     np.testing.assert_allclose(totals.var(axis=0), count * shares * (1 - shares), rtol=0.1)
@@ -49,10 +54,11 @@ def test_a_rate_in_space_acts_where_the_actor_is(method, rule, ways):
     np.testing.assert_allclose(made / (count * domain.node_measure), expected, atol=2e-4)
 
 
-def test_annihilation_of_few_follows_the_master_equation():
+@ORDERS
+def test_annihilation_of_few_follows_the_master_equation(order):
     pairs = np.array([n * (n - 1.0) for n in (6, 4, 2, 0)])
     chances = scipy.linalg.expm(0.3 * (np.diag(pairs[:-1], -1) - np.diag(pairs)))[:, 0]
-    model = reacting(cube(1, 4), [Rule("a + a -> 0", 0.3, radius=2)], 1, 100, a=6)
+    model = reacting(cube(1, 4), [Rule("a + a -> 0", 0.3, radius=2)], 1, 100, order=order, a=6)
     left = final(model, 6000).sum(axis=(1, 2))
     found = (left[:, None] == [6, 4, 2, 0]).mean(axis=0)
     assert (np.abs(found - chances) < 4 * np.sqrt(chances * (1 - chances) / len(left))).all()
@@ -60,10 +66,11 @@ def test_annihilation_of_few_follows_the_master_equation():
 
 @pytest.mark.parametrize("method", ["hybrid", "pde"])
 @pytest.mark.parametrize(("rule", "taken"), [("a + a -> 0", 2), ("a + a -> a", 1)])
-def test_annihilation_of_many_follows_the_rate_equation(method, rule, taken):
+@ORDERS
+def test_annihilation_of_many_follows_the_rate_equation(method, rule, taken, order):
     count, radius = 10**9, 0.01
     rate = 1 / (count * (2 * radius - radius**2))
-    model = reacting(cube(1, 20), [Rule(rule, rate, radius)], 1, 200, sigma=1, a=count)
+    model = reacting(cube(1, 20), [Rule(rule, rate, radius)], 1, 200, sigma=1, order=order, a=count)
     left = final(model, method=method).sum()
     assert left == pytest.approx(count / (1 + taken), rel=0.002)
 
@@ -79,15 +86,16 @@ def test_annihilation_of_many_follows_the_rate_equation(method, rule, taken):
     ],
 )
 def test_triggers_are_distinct_other_agents(rule, b, tuples):
-    model = reacting(cube(2, 2), [Rule(rule, 0.05, radius=3)], 1, 1, a=3, b=b, c=0)
+    model = reacting(cube(2, 2), [Rule(rule, 0.05, radius=3)], 1, 1, order=1, a=3, b=b, c=0)
     assert_mean(final(model, 4000)[:, 2].sum(axis=1), -3 * np.expm1(-0.05 * tuples))
 
 
 @pytest.mark.parametrize("count", [50, 10**6])
-def test_products_appear_where_their_reactants_were(count):
+@ORDERS
+def test_products_appear_where_their_reactants_were(count, order):
     a, b = Species(count, near=[0.3]), Species(count, near=[0.6])
     rules = [Rule("a + b -> c + d + e", 0.5 / count, radius=0.5)]
-    counts = final(reacting(cube(1, 10), rules, 2, 50, a=a, b=b, c=0, d=0, e=0), 200)
+    counts = final(reacting(cube(1, 10), rules, 2, 50, order=order, a=a, b=b, c=0, d=0, e=0), 200)
     made = counts[:, 2, 3]
     assert_mean(made, count / 2, bias=0.01)
     for species, node in ((2, 3), (3, 6), (4, 3)):
@@ -102,7 +110,7 @@ def test_nothing_fires_out_of_range_of_a_huge_crowd(radius):
     assert final(model)[0, 0].sum() == 10**12
 
 
-def random_model(seed):
+def random_model(seed, order):
     rng, names = np.random.default_rng(seed), ["a", "b", "c", "d"]
     scale, rules = 10 ** int(rng.integers(1, 11)), []
     for _ in range(rng.integers(1, 4)):
@@ -117,12 +125,13 @@ def random_model(seed):
         for name in names
     }
     domain = cube(*[(1, 12), (2, 6), (3, 3)][seed % 3])
-    return reacting(domain, rules, 0.8, 8, sigma=rng.choice([0, 0.1, 1.0]), **species)
+    return reacting(domain, rules, 0.8, 8, rng.choice([0, 0.1, 1.0]), order, **species)
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_random_rules_keep_every_conserved_sum_and_no_count_is_negative(seed):
-    model = random_model(seed)
+@ORDERS
+def test_random_rules_keep_every_conserved_sum_and_no_count_is_negative(seed, order):
+    model = random_model(seed, order)
     start = model.conserved @ [start.count for start in model.starts]
     for counts in history(model, 3):
         assert counts.min() >= 0
@@ -134,8 +143,9 @@ def test_random_rules_keep_every_conserved_sum_and_no_count_is_negative(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_run_does_not_depend_on_its_batch(seed):
-    model = random_model(seed)
+@ORDERS
+def test_a_run_does_not_depend_on_its_batch(seed, order):
+    model = random_model(seed, order)
     together = final(model, 4)
     np.testing.assert_array_equal(final(model, [2]), together[2:3])
     assert (together[0] != together[1]).any()
@@ -153,6 +163,7 @@ def test_scarce_triggers_of_one_type_count_as_in_the_rate_equation(times, radius
     assert_mean(final(model, 3000)[:, 2].sum(axis=1), expected)
 
 
-def test_a_scarce_partner_is_always_taken():
-    model = reacting(cube(1, 1), [Rule("a + b -> 0", 50, radius=2)], 1, 1, a=400, b=1)
+@ORDERS
+def test_a_scarce_partner_is_always_taken(order):
+    model = reacting(cube(1, 1), [Rule("a + b -> 0", 50, radius=2)], 1, 1, order=order, a=400, b=1)
     assert (final(model, 100).sum(axis=2) == [399, 0]).all()

@@ -53,8 +53,9 @@ SHAPES = {
 }
 
 
-def diffusion(domain, count, sigma, steps=1):
-    return Model(domain, sigma=sigma, species={"a": Species(count)}, time=Time(steps, 1))
+def diffusion(domain, count, sigma, steps=1, order=1):
+    time = Time(steps, 1, order=order)
+    return Model(domain, sigma=sigma, species={"a": Species(count)}, time=time)
 
 
 def billiard(domain, starts, steps):
@@ -80,6 +81,7 @@ def billiard(domain, starts, steps):
     return p + origin
 
 
+@pytest.mark.filterwarnings("ignore:Particles will pass too slowly")
 @pytest.mark.parametrize("length", [0.02, 0.4])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_step_ends_where_a_mirrored_ray_does(advance, shape, length):
@@ -103,7 +105,7 @@ def test_every_step_ends_where_a_mirrored_ray_does(advance, shape, length):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_uniform_stays_uniform_up_to_the_walls(advance, shape):
     domain, count = SHAPES[shape](), 40_000
-    stepper = advance(diffusion(domain, count, 0.08 * np.ptp(domain.points), 8), steps=0)
+    stepper = advance(diffusion(domain, count, 0.08 * np.ptp(domain.points), 8, 2), steps=0)
     on_each_island = np.bincount(domain.node_component, stepper.counts()[0, 0])
     for index in range(8):
         stepper.step(index)
@@ -155,9 +157,9 @@ def test_each_type_reaches_its_own_boltzmann_law(advance, d):
         assert abs(x.mean() - (1 / slope - 1 / np.expm1(slope))) < 3 * x.std() / np.sqrt(count)
 
 
-def test_a_changing_landscape_is_taken_at_the_start_of_each_step(advance):
+def test_the_papers_step_takes_a_changing_landscape_at_its_start(advance):
     species = {"a": Species(positions=[[0.1, 0.9]])}
-    time = Time(2, 0.25, start=1)
+    time = Time(2, 0.25, start=1, order=1)
     model = Model(cube(2, 0.1), sigma=0, potential="t*(0.2*y - 0.4*x)", species=species, time=time)
     elapsed = 0.25 * (1 + 1.25 + 1.5 + 1.75)
     expected = [[0.1 + 0.4 * elapsed, 0.9 - 0.2 * elapsed]]
@@ -179,7 +181,7 @@ def test_pair_forces_are_the_sum_over_all_pairs(advance, d, width):
     species = {"a": Species(positions=start[:150]), "b": Species(positions=start[150:])}
     pair = PairPotential("0.001 * cos(9 * r)", 0.25)
     domain = cube(d, width / 2, 0, width)
-    model = Model(domain, sigma=0, species=species, pair=pair, time=Time(0.1, 0.1))
+    model = Model(domain, sigma=0, species=species, pair=pair, time=Time(0.1, 0.1, order=1))
     apart = start[:, None] - start
     r = np.linalg.norm(apart, axis=2, keepdims=True)
     push = (0.009 * np.sin(9 * r) * (r < 0.25) * apart / np.where(r > 0, r, 1)).sum(axis=1)
@@ -220,7 +222,7 @@ def test_forces_that_overshoot_in_a_crowd_get_a_warning(advance):
         sigma=0.3,
         pair=PairPotential("0.025*exp(-r**2)", 4),
         species={"a": Species(1500)},
-        time=Time(end=32, step=1),
+        time=Time(end=32, step=1, order=1),
     )
     with pytest.warns(DkfemWarning, match="overshoot in a step of 1"):
         advance(model)
