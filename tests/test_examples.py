@@ -148,7 +148,7 @@ def test_wool_first_grows_at_the_rate_of_the_density_around_it(models):
     around = wool.shares @ (hair.count * hair.shares / model.domain.node_measure)
     (rule,) = model.reactions
     growth = rule.rate * math.pi * rule.radius**2 * around * 4
-    gained = last(shortened(model, 2, 2, runs=12), "wool") - wool.count
+    gained = last(shortened(model, 2, 2, runs=30), "wool") - wool.count
     assert_mean(gained, wool.count * math.expm1(growth), 0.05)
 
 

@@ -81,10 +81,12 @@ class Solver:
             self._spare_iterations(rtol)
 
     def _fill(self, rows: scipy.sparse.csr_array, rtol: float, fixed: bool) -> int:
-        """One level is quicker to renew, and will do for a loose tolerance near the identity."""
+        """One level will do for a loose tolerance and a matrix near the identity. A fixed one gets
+        a level more, which costs less than iterating.
+        """
         size = rows.shape[1]
         mild = rtol >= 1e-3 and self._comm.allreduce(abs(rows.data).sum()) / size < _MILD_ROW_SUM
-        return 1 if (mild and not fixed) or self._per_row > 10 else 2
+        return 1 if self._per_row > 10 else 2 - mild + (fixed and rtol > _TIGHT)
 
     def _spare_iterations(self, rtol: float) -> None:
         """Apply the incomplete factorisation alone, if that is well within the tolerance."""

@@ -67,7 +67,7 @@ def test_the_step_lands_on_the_end_and_on_the_snapshots(seed):
 
 def test_the_step_follows_the_model_and_is_a_round_number():
     model = line(Time(50), "k", parameters={"k": 0.01})
-    assert (model.time.step, model.replace(parameters={"k": 2}).time.step) == (0.5, 0.1)
+    assert (model.time.step, model.replace(parameters={"k": 1.9}).time.step) == (0.5, 0.1)
     assert line(Time(50), 2).replace(time=Time(50, order=1)).time.step == 0.01
     assert line(Time(50), potential="x*sin(2*pi*t)").time.step < 0.03
 
@@ -82,7 +82,7 @@ def test_a_result_records_the_step_and_says_that_it_was_chosen(capsys):
 
 def test_the_points_of_a_sweep_share_the_shortest_step():
     model = line(Time(20), "k", parameters={"k": 1})
-    data = dkfem.sweep(model, {"parameters.k": [0.1, 4, 1]}, method="pde")
+    data = dkfem.sweep(model, {"parameters.k": [0.1, 3.9, 1]}, method="pde")
     assert data["time"][1] == 0.05 and data["totals"].notnull().all()
 
 

@@ -85,5 +85,5 @@ def test_bad_options(options, words):
 
 def test_a_model_without_a_time():
     model = dkfem.Model(dkfem.Domain.interval(0, 1, 0.5), sigma=1, species={"a": dkfem.Species(1)})
-    with pytest.raises(DkfemError, match="Set step"):
-        simulate(model, end=1)
+    with pytest.raises(DkfemError, match="Set end"):
+        simulate(model, step=1)

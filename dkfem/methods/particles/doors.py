@@ -71,36 +71,29 @@ def _gaps(corners: Floats, directions: Floats, walls: Floats, normals: Floats) -
 
 
 @cached_per_owner
-def longest_moves(domain: Domain) -> Floats:
-    """For each of the terrain's pixels, the longest σ √Δt that is safe. Empty without doors."""
-    from scipy.spatial import KDTree
-
-    terrain, d = survey(domain), domain.dimension
-    if d == 1:
-        return np.empty(0, np.float32)
-    points, (walls, normals) = domain.points - domain.points.min(axis=0), _walls(domain)
+def doors(domain: Domain) -> tuple[Floats, Floats]:
+    """The corners at gaps, from the narrowest on, and the longest σ √Δt that is safe at each."""
+    if domain.dimension == 1:
+        return np.empty((0, 1)), np.empty(0)
+    origin = domain.points.min(axis=0)
+    points, (walls, normals) = domain.points - origin, _walls(domain)
     corners, directions, turns, curvatures = _corners(points, walls, normals)
     gaps = _gaps(corners, directions, points[walls], normals)
     sharpness = np.maximum(turns, np.minimum(gaps * curvatures, 1) / 2)  # many slight turns add up
-    moves = gaps / (_MOVES_ACROSS * sharpness)
-    if not np.isfinite(moves).any():
-        return np.empty(0, np.float32)
-    corners, which = np.unique(corners[np.isfinite(moves)], axis=0, return_inverse=True)
+    found = np.argsort(gaps)[: np.isfinite(gaps).sum()]
+    return corners[found] + origin, (gaps / (_MOVES_ACROSS * sharpness))[found]
+
+
+@cached_per_owner
+def longest_moves(domain: Domain) -> Floats:
+    """The longest that is safe in each of the terrain's pixels, for a domain that has doors."""
+    from scipy.spatial import KDTree
+
+    terrain, d, (corners, moves) = survey(domain), domain.dimension, doors(domain)
+    corners, which = np.unique(corners - domain.points.min(axis=0), axis=0, return_inverse=True)
     shortest = np.full(len(corners) + 1, np.inf)
-    np.minimum.at(shortest, which, moves[np.isfinite(moves)])
+    np.minimum.at(shortest, which.ravel(), moves)
     centres = (np.indices(terrain.shape[::-1]).reshape(3, -1)[::-1][:d].T + 0.5) * terrain.pixel
     distance, nearest = KDTree(corners).query(centres, _NEAREST, eps=0.1)
-    # In 3D the corners are points along an edge.
-    slack = terrain.pixel / 2 + domain.size / 2 * (d == 3)
-    return (
-        np.maximum(shortest[nearest], (distance - slack) / _MOVES_AWAY)
-        .min(axis=1)
-        .astype(np.float32)
-    )
-
-
-def narrowest_door(domain: Domain) -> Floats:
-    """About where the shortest moves are needed."""
-    terrain = survey(domain)
-    pixel = np.unravel_index(longest_moves(domain).argmin(), terrain.shape[::-1])[::-1]
-    return domain.points.min(axis=0) + (np.array(pixel[: domain.dimension]) + 0.5) * terrain.pixel
+    distance -= terrain.pixel / 2 + domain.size / 2 * (d == 3)  # there, points stand for an edge
+    return np.maximum(shortest[nearest], distance / _MOVES_AWAY).min(axis=1).astype(np.float32)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from dkfem.methods.crowding import Crowding
 from dkfem.methods.particles.agents import AGENT, Crowd, allocate_scratch, room_for
 from dkfem.methods.particles.bins import tidy
-from dkfem.methods.particles.doors import longest_moves, narrowest_door
+from dkfem.methods.particles.doors import doors, longest_moves
 from dkfem.methods.particles.firing import tabulate_rules
 from dkfem.methods.particles.forces import pair_push, tabulate_push
 from dkfem.methods.particles.gillespie import ENDLESS, react_in_time
@@ -205,17 +205,18 @@ class Particles:
     def _doors_to_mind(self) -> Floats:
         """The longest safe moves, if some are to be cut short. Warns of any that can't be."""
         spread = float(np.max(self._model.sigmas)) * np.sqrt(self._dt)
-        longest = longest_moves(self._model.domain)
-        shortest = spread / np.sqrt(MOST_PARTS) if self._in_time else spread
-        if (ratio := shortest / longest.min(initial=np.inf)) > _TOO_NARROW:
-            where = show_point(narrowest_door(self._model.domain))
+        corners, safe = doors(self._model.domain)
+        ratio = spread / safe.min(initial=np.inf)
+        excess = ratio / _TOO_NARROW / (np.sqrt(MOST_PARTS) if self._in_time else 1)
+        if excess > 1:
+            step = self._dt * self._rounds * self._moves / excess**2
             warn(
-                f"Particles will pass too slowly through narrow gaps, such as that near {where}, "
-                "as a move is too long for them. If those matter, use a step of "
-                f"{self._dt * (_TOO_NARROW / ratio) ** 2:.2g} or less"
-                f"{'' if self._in_time else ', or order = 2'}."
+                "Particles will pass too slowly through narrow gaps, such as that near "
+                f"{show_point(corners[0])}, as a move is too long for them. If those matter, use "
+                f"a step of {step:.2g} or less{'' if self._in_time else ', or order = 2'}."
             )
-        return longest if self._in_time and longest.min(initial=np.inf) < spread else longest[:0]
+        careful = self._in_time and ratio > 1
+        return longest_moves(self._model.domain) if careful else np.empty(0, np.float32)
 
     def _motion_at(self, time: float) -> Strides:
         model, terrain = self._model, self._terrain

@@ -17,7 +17,7 @@ _EITHER = {"rule step": 0.2, "landscape step": 0.15}
 _ROUNDS = _EITHER | {"contact": 0.01}
 _AIMS = {
     1: _MOVES | {"rule step": 0.02, "landscape step": 0.01, "build-up": 0.008},
-    2: _EITHER | {"pair step": 0.3, "encounter": 0.008, "build-up": 0.008},
+    2: _EITHER | {"pair step": 0.5, "encounter": 0.008, "build-up": 0.008},
 }
 _FEWEST_STEPS, _MOST_STEPS = 100, 100_000  # times of arrival are known to one step
 _ROUND = (10, 5, 2.5, 2, 1.25, 1)

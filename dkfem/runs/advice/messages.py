@@ -74,7 +74,7 @@ STEP_LIMITS = {
         "encounter": Limit(0.04, ("hybrid",), _MEETING),
         "contact": Limit(0.04 * MOST_PARTS, ("particles",), _MEETING),
         "drift step": Limit(0.2 * MOST_PARTS, ("particles",), _DRIFT),
-        "pair step": Limit(0.3 * MOST_PARTS, NAMES, _PAIR),
+        "pair step": Limit(4.0, NAMES, _PAIR),
         "pair stride": Limit(math.sqrt(MOST_PARTS), ("particles",), _PAIR_STRIDE),
     },
 }

@@ -4,7 +4,7 @@ import shapely
 from stepping import cube, final
 
 from dkfem import DkfemWarning, Domain, Model, Species, Time
-from dkfem.methods.particles.doors import longest_moves
+from dkfem.methods.particles.doors import doors, longest_moves
 
 FLOOR = shapely.box(0, 0, 2, 1)
 WALLS = {
@@ -28,13 +28,13 @@ def share_through(domain, method, **time):
 def test_agents_pass_a_narrow_door_at_the_rate_of_diffusion(walls):
     exact = share_through(rooms(walls, 0.015), "pde", step=0.01)
     assert share_through(rooms(walls), "particles", step=0.1) == pytest.approx(exact, rel=0.055)
-    with pytest.warns(DkfemWarning, match=r"too slowly .* near \((0\.9|1\.0)\d*, 0\.[3-6]"):
+    with pytest.warns(DkfemWarning, match=r"too slowly .* near \((0\.9|1)[.\d]*, 0\.[3-6]"):
         assert share_through(rooms(walls), "particles", step=0.1, order=1) < 0.87 * exact
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_a_convex_domain_has_no_doors(d):
-    assert not len(longest_moves(cube(d, 4)))
+    assert not len(doors(cube(d, 4))[0])
 
 
 def test_a_hole_in_a_wall_is_a_door_in_3d():
