@@ -124,7 +124,7 @@ def spatialpy() -> Iterator[Row]:
         counts = [rng.multinomial(n, where / where.sum()) for n, where in starts]
         case = {"points": points, "spacing": spacing, "counts": counts, "diffusivity": 1}
         case |= {"rate": area / agents, "end": end}
-        with in_process([python, PEERS / "spatialpy_front.py"], case) as peer:
+        with in_process([python, "-Wignore", PEERS / "spatialpy_front.py"], case) as peer:
             theirs = [peer() for _ in range(max(1, 10**5 // agents))]
         model, runs = front(agents, spacing), len(theirs)
         results = [dkfem.simulate(model, seed=seed) for seed in range(max(runs, 4))]

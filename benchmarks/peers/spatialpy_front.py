@@ -1,6 +1,7 @@
 """A + B -> 2 B on a lattice, event by event, with SpatialPy's next-subvolume method."""
 
 import resource
+from pathlib import Path
 
 import exchange
 import numpy as np
@@ -52,7 +53,10 @@ def trial():
     started = spent()
     result = solver.run(seed=next(seeds), number_of_threads=1, verbose=False)
     seconds = spent() - started
-    return {"seconds": seconds, "totals": [int(result.get_species(s, 1).sum()) for s in "AB"]}
+    # It writes one state more than it lists, so the end is found by its file.
+    last = max(int(path.stem[6:]) for path in Path(result.result_dir).glob("output?.vtk"))
+    state = result.read_step(last)[1]
+    return {"seconds": seconds, "totals": [int(state[f"D[{name}]"].sum()) for name in "AB"]}
 
 
 exchange.serve(trial)

@@ -68,7 +68,7 @@ def test_the_step_lands_on_the_end_and_on_the_snapshots(seed):
 def test_the_step_follows_the_model_and_is_a_round_number():
     model = line(Time(50), "k", parameters={"k": 0.01})
     assert (model.time.step, model.replace(parameters={"k": 1.9}).time.step) == (0.5, 0.1)
-    assert line(Time(50), 2).replace(time=Time(50, order=1)).time.step == 0.01
+    assert line(Time(50), 1.9).replace(time=Time(50, order=1)).time.step == 0.01
     assert line(Time(50), potential="x*sin(2*pi*t)").time.step < 0.03
 
 
