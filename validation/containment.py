@@ -88,8 +88,9 @@ def main():
     steps = int(np.ceil(parser.parse_args().agent_steps / agents))
 
     sheep = dkfem.Model.from_file(SHEEP)
-    domain, dt, potential = sheep.domain, sheep.time.dt, sheep.potential_at(0, 0)
-    time, coast = dkfem.Time(steps * dt, dt), Coast(domain, domain.size / 3)
+    domain, dt, potential = sheep.domain, 2.0, sheep.potential_at(0, 0)
+    # In the paper's step every move is straight, near doors too.
+    time, coast = dkfem.Time(steps * dt, dt, order=1), Coast(domain, domain.size / 3)
     corners, heights = domain.points[domain.cells], potential[domain.cells, None]
     drift = -dt * np.linalg.solve(corners[:, 1:] - corners[:, :1], heights[:, 1:] - heights[:, :1])
 

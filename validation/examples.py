@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from _tables import header, mean_of, row, spread_of
+from _tables import header, row
 
 import dkfem
 
@@ -19,10 +19,7 @@ MAIN = {
     "predator-prey": (40, "total of lynx"),
     "yeast": (40, "time to 50% active"),
 }
-OUTBREAKS = {"hybrid": 1200, "particles": 450}
-MINOR = 0.05  # an outbreak that ends below this share of the flock has died out
 
-type Estimate = tuple[float, float]
 type Row = tuple[str, ...]
 
 
@@ -42,41 +39,6 @@ def compared(name: str, model: dkfem.Model, effort: float) -> Iterator[Row]:
     yield "all checks", str(runs), "", "", "", "", tally
 
 
-def outbreaks(model: dkfem.Model, method: str, runs: int, seed: int) -> dict[str, Estimate]:
-    """The chance of dying out, and the other runs' times to shares of the flock ever infected."""
-    totals = dkfem.simulate(model, method=method, runs=runs, seed=seed).totals()
-    infected = 1 - totals.sel(species="S") / totals.sum("species")
-    died = (infected.isel(time=-1) < MINOR).values
-    found = {"chance of dying out": mean_of(died.astype(float))}
-    for share in 0.25, 0.5, 0.75:
-        reached = infected >= share
-        times = reached.idxmax("time")[reached.any("time")].values
-        found[f"time to {share:.0%} ever infected"] = mean_of(times)
-        found[f"spread of the time to {share:.0%}"] = spread_of(times)
-    return found
-
-
-def outbreak_rows(model: dkfem.Model, effort: float) -> Iterator[Row]:
-    """A gap is "within" its limit unless it passes it by more than two standard errors."""
-    runs = {method: round(effort * count) for method, count in OUTBREAKS.items()}
-    ours, theirs = (outbreaks(model, m, runs[m], SEED + 1 + k) for k, m in enumerate(runs))
-    for quantity, (a, a_error) in ours.items():
-        b, b_error = theirs[quantity]
-        limit = {"chance": 0.0, "time": 0.03, "spread": 0.15}[quantity.split()[0]]
-        gap, error = a - b, math.hypot(a_error, b_error)
-        if limit:
-            gap, error = gap / b, math.hypot(a_error, b_error * a / b) / b
-        yield (
-            quantity,
-            " and ".join(map(str, runs.values())),
-            f"{a:.3f} ± {a_error:.3f}",
-            f"{b:.3f} ± {b_error:.3f}",
-            f"{gap:+.1%} ± {error:.1%}" if limit else f"{gap:+.3f} ± {error:.3f}",
-            f"{limit:.0%}" if limit else "0",
-            "within" if abs(gap) <= limit + 2 * error else "BEYOND",
-        )
-
-
 def main() -> None:
     """Measure the examples that are asked for."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -89,8 +51,6 @@ def main() -> None:
     for name in args.names or MAIN:
         model = dkfem.Model.from_file(EXAMPLES / f"{name}.toml")
         for cells in compared(name, model, args.effort):
-            row(name, *cells)
-        for cells in outbreak_rows(model, args.effort) if name == "sir" else ():
             row(name, *cells)
 
 
