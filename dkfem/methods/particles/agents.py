@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dkfem.model.rules import MAX_REACTANTS
 from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.errors import DkfemError
 from dkfem.support.jit import compiled, inline
@@ -98,7 +99,7 @@ def allocate_scratch(capacity: int, tables: int) -> Scratch:
         when=np.empty(capacity),
         partner=np.empty(capacity, np.uint32),
         events=np.empty(capacity, np.uint32),
-        drawn=np.zeros(tables, np.int64),
+        drawn=np.zeros(MAX_REACTANTS, np.int64),
         push=np.empty((capacity, 3)),
     )
 

@@ -165,8 +165,8 @@ class Particles:
         self._crowd = Crowd(np.zeros((len(runs), capacity), AGENT), sizes, runs)
         self._scratch = allocate_scratch(capacity, self._tables)
         if self._in_time:
-            sizes_ = len(self._sources.born), len(self._model.names)
-            self._rosters = allocate_rosters(self._acting, *sizes_, self._round, capacity)
+            numbers = len(self._sources.born), len(self._model.names)
+            self._rosters = allocate_rosters(self._acting, *numbers, self._round, capacity)
         self._push = np.empty((len(runs), capacity if self._pair else 0, 3))
 
     def _count(self) -> None:

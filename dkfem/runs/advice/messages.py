@@ -6,7 +6,7 @@ where a run gets so slow that it seems to hang.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -177,6 +177,8 @@ def _all_readings(model: Model, methods: Sequence[str]) -> Iterator[Excess]:
         for strain in strains(forecast, order):
             if (most := STEP_LIMITS[order].get(strain.kind)) and taking & set(most.methods):
                 reading = Reading(strain.kind, float(strain.at(time.dt)), strain.subject)
+                if order != time.order:
+                    most = replace(most, remedy=f"That is for galerkin, of first order. {_STEP}")
                 yield Excess(reading, most, strain.longest(most.most, time.dt))
 
 
