@@ -79,7 +79,7 @@ def half_time() -> Iterator[Row]:
 def logistic() -> Iterator[Row]:
     """A step of births and competition, against one of the sheep rule."""
     for name, agents in {"10⁶": 1e6, "10⁹": 1e9}.items():
-        case = sheep_case([0.85 * agents, 0.15 * agents]) | {"order": 2}
+        case = sheep_case([0.85 * agents, 0.15 * agents])
         two = adoption(case, sheep().domain)
         growth = sheep().parameters["growth"]
         rules = [

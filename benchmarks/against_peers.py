@@ -42,7 +42,7 @@ def _floor(model: dkfem.Model, substeps: int, counts: np.ndarray) -> Trial:
 
 def dense() -> Iterator[Row]:
     """The paper's step with every node dense, against the plain DOLFINx loop."""
-    case = {**sheep_case(DENSE), "steps": 20}
+    case = {**sheep_case(DENSE), "steps": 20, "order": 1}
     model = adoption(case, sheep().domain)
     one = Clock(model, "hybrid", case["steps"])
     many = Clock(model, "hybrid", case["steps"], ensemble=True)
@@ -106,7 +106,7 @@ def smoldyn() -> Iterator[Row]:
     for where, (coast, domain) in lands.items():
         radius = np.sqrt(neighbours * domain.measure / (np.pi * sum(counts)))
         case = {"counts": counts, "rate": rate, "radius": radius, "sigma": radius / 2, "dt": 1}
-        model = adoption(case, domain)
+        model = adoption(case | {"order": 1}, domain)  # as Smoldyn's step is
         margin = radius if len(coast) else 0
         case |= {
             "steps": steps,

@@ -66,7 +66,7 @@ def adoption(case: Answer, domain: dkfem.Domain | None = None, **starts: Any) ->
         potential=np.array(potential) if isinstance(potential, list) else potential,
         species=starts or dict(zip("AB", map(dkfem.Species, case["counts"]), strict=True)),
         rules=[dkfem.Rule("A + B -> 2 B", rate=case["rate"], radius=case["radius"])],
-        time=dkfem.Time(end=1000 * case["dt"], step=case["dt"], order=case.get("order", 1)),
+        time=dkfem.Time(end=1000 * case["dt"], step=case["dt"], order=case.get("order", 2)),
     )
 
 

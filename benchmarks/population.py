@@ -22,7 +22,7 @@ def _halfway(agents: int) -> dkfem.Model:
     base = sheep()
     share = base.starts[1].count / sum(start.count for start in base.starts)
     adopters = max(round(agents * share), 4)
-    case = sheep_case([agents - adopters, adopters])
+    case = sheep_case([agents - adopters, adopters]) | {"dt": base.time.dt}
 
     def starting_from(counts: np.ndarray, at_nodes: np.ndarray) -> dkfem.Model:
         densities = at_nodes / base.domain.node_measure
@@ -30,7 +30,7 @@ def _halfway(agents: int) -> dkfem.Model:
         return adoption(case, base.domain, A=a, B=b)
 
     model = starting_from(case["counts"], np.array([start.shares for start in base.starts]))
-    clock = Clock(model, "hybrid", 5)
+    clock = Clock(model, "hybrid", 1)
     while clock()["totals"][1] < agents / 2:
         if clock.done == model.time.steps:
             raise WrongAnswer(f"Fewer than half of {agents} sheep ever adopted.")
@@ -54,7 +54,7 @@ def _plot(seconds: dict[tuple[str, int], float]) -> None:
 def population() -> Iterator[Row]:
     """`hybrid` and `particles` from 4000 to 10⁹ agents."""
     models = {agents: _halfway(agents) for agents in AGENTS["hybrid"]}
-    clocks = {(m, n): Clock(models[n], m, 10) for m, sizes in AGENTS.items() for n in sizes}
+    clocks = {(m, n): Clock(models[n], m, 3) for m, sizes in AGENTS.items() for n in sizes}
     answers = race(dict(clocks))
     for (method, n), answer in answers.items():
         require(f"The total ({method})", sum(answer["totals"]), n, 0)

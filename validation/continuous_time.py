@@ -87,15 +87,15 @@ def pair(step: float, order: int) -> float:
 
 
 def threshold(step: float, order: int) -> float:
-    """The final size at R₀ = 1.05, at 0.4 times the step."""
+    """The final size at R₀ = 1.05, at 0.8 times the step."""
     rules, start = [("S + I -> 2 I", 1.05 / MANY), ("I -> R", 1)], dict(S=MANY, I=10**8, R=0)
     size = brentq(lambda z: z + np.expm1(-1.05 * (z + 1e-4)), 1e-3, 1)
-    left = totals(mixed(rules, start, 400, step * 0.4, cells=1, order=order))[0, -1, 0]
+    left = totals(mixed(rules, start, 400, step * 0.8, cells=1, order=order))[0, -1, 0]
     return (1 - left / MANY) / size - 1
 
 
 def orders() -> None:
-    steps = 0.5, 0.25, 0.125
+    steps = 0.25, 0.125, 0.0625
     header("Error in", "Order", *(f"Δt = {step}" for step in steps))
     for error in growth, front, one_case, pair, threshold:
         for order in 1, 2:
