@@ -10,7 +10,7 @@ from _tables import difference, header, mean_of, row, spread_of
 import dkfem
 
 # Agents, years simulated, and runs of hybrid and of particles.
-STUDIES = ((4000, 2800, 600, 600), (10**5, 1700, 30, 24), (10**6, 1500, 12, 4))
+STUDIES = ((4000, 2800, 600, 600), (10**5, 1700, 30, 24), (10**6, 1550, 40, 12))
 
 header("Agents", "Runs", "Share", "`particles`, years", "Mean", "Spread")
 for agents, years, *runs in STUDIES:
