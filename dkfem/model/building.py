@@ -88,6 +88,8 @@ def time(parts: Parts) -> Time | None:
     if (given := parts(given_time)) is None:
         return None
     with naming("time"):
+        if str(given.step).lower() == "auto" and given.step not in scope_of(parts).parameters:
+            raise SettingError("step is 'auto'. Leave it out, and dkfem chooses one.")
         return scope_of(parts).settings(given, "end", "step", "start", "save_every")
 
 

@@ -98,3 +98,9 @@ def test_a_job_with_a_free_step_resumes_with_the_one_that_it_began_with(tmp_path
 def test_only_two_orders_exist(order):
     with pytest.raises(DkfemError, match="1 for the paper's step"):
         Time(1, order=order)
+
+
+def test_asking_for_the_automatic_step_by_name_says_how_to_get_it():
+    with pytest.raises(DkfemError, match=r"time\.step is 'auto'\. Leave it out"):
+        line(Time(1, "auto"))
+    assert line(Time(1, "auto"), parameters={"auto": 0.5}).time.step == 0.5
