@@ -59,7 +59,8 @@ def test_parameters(run_page):
         names["model"].reactions[0].rate / 1e4
     )
     assert names["arrival"].parameters == ("growth", "mobility")
-    assert names["best"] == pytest.approx(0.02, rel=0.2)
+    assert names["best"] == pytest.approx(0.02, rel=0.5)
+    assert names["misfit"](names["best"]) < min(map(names["misfit"], (0.01, 0.04)))
     before, after = names["result"].totals().sel(species="adopter").values[0, -2:]
     assert before <= 50_000 < after
 

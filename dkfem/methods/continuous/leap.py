@@ -27,7 +27,7 @@ type ByType = dict[int, Any]
 type ByRule = dict[int, Any]
 """Arrays by (run, owned node), or numbers that stand for them. A missing entry is zero."""
 
-_GENERATIONS = 2  # of products. One gives the order, and the second a tenth of the error.
+_GENERATIONS = 2  # of products. One gives the order, and the second a smaller error in growth.
 _SERIES = 0.5
 _FASTEST = 1e100
 
@@ -235,5 +235,5 @@ class Leap:
                 continue
             new = change + counts[:, species, self._owned]
             if not (total := new.sum(axis=1, keepdims=True)).max() <= 10 * MAX_AGENTS:
-                new *= np.minimum(10 * MAX_AGENTS / total, 1)  # a runaway, but no overflow
+                new /= np.maximum(total / (10 * MAX_AGENTS), 1)  # a runaway, but no overflow
             counts[:, species, self._owned] = new if self._whole else np.maximum(new, 0.0)
