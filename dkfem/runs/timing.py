@@ -40,6 +40,8 @@ def stepped(model: Model, method: str, longest: float | None = None) -> Model:
     """If the model leaves its step free, with one for the method, or else up to the `longest`."""
     if model.span is None or not model.has_free_step:
         return model
+    if longest is None and order_of(method, model.span) == model.span.order:
+        return model  # its own `time` has that step, and keeps it
     return model.retimed(steps.with_step(model.span, longest or longest_step(model, method)))
 
 

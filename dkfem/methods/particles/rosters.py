@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkfem.methods.particles.agents import Agent
+from dkfem.methods.particles.bins import cube
 from dkfem.model import Reaction
 from dkfem.support.arrays import Array, Floats, Ints, signed
 from dkfem.support.jit import compiled, inline
@@ -78,13 +79,6 @@ def allocate_rosters(
 
 
 @inline
-def cube_of(plan: Plan, agent: Agent) -> int:
-    """As `bins.cube`."""
-    x, y, z = int(agent.x * plan.scale), int(agent.y * plan.scale), int(agent.z * plan.scale)
-    return (x + y * plan.row + z * plan.layer) & plan.mask
-
-
-@inline
 def beside(plan: Plan, key: int, side: int) -> np.uint64:
     """One of the `plan.sides` cubes around a cube, which is itself among them."""
     return np.uint64((key + plan.around[np.uint64(side)]) & plan.mask)
@@ -133,7 +127,7 @@ def enrol_all(rosters: Rosters, r: int, agents: Array, keys: Ints) -> None:
             bag.size = bag.near = 0
     for i in range(len(agents)):
         if of_type[agents[i].kind] != ABSENT:
-            keys[i] = cube_of(plan, agents[i])
+            keys[i] = cube(plan, agents[i])
             bag = bags[np.uint64(of_type[agents[i].kind]), keys[i]]
             slot[i] = bag.size
             bag.size += 1
@@ -161,7 +155,7 @@ def enrol(rosters: Rosters, agent: Agent, i: int) -> bool:
         plan, roster = plans[r], roster_of[r, agent.kind]
         if roster == ABSENT:
             continue
-        key = cube_of(plan, agent)
+        key = cube(plan, agent)
         bag = bags[roster, key]
         if bag.size == bag.room:
             start, bag.room = members[-1], 2 * bag.size + 2
@@ -189,7 +183,7 @@ def strike(rosters: Rosters, agent: Agent, i: int) -> None:
         plan, roster = plans[r], roster_of[r, agent.kind]
         if roster == ABSENT:
             continue
-        key = cube_of(plan, agent)
+        key = cube(plan, agent)
         bag = bags[roster, key]
         bag.size -= 1
         last = members[bag.start + slots[r, i]] = members[bag.start + bag.size]

@@ -64,5 +64,5 @@ def particle_parts(model: Setting, time: Time) -> tuple[int, int]:
         min(math.ceil(time.dt / _longest(found, aims, time.dt) - 1e-9), MOST_PARTS)
         for aims in (_ROUNDS, _MOVES)
     )
-    sides = 1 + any(rule.rate > 0 for rule in model.reactions)
+    sides = 1 + model.has_rules
     return rounds, sides * math.ceil(moves / rounds / sides)

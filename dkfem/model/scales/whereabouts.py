@@ -27,6 +27,9 @@ class Setting(Protocol):
     pair_force: PairForce | None
     changes_in_time: bool
 
+    @property
+    def has_rules(self) -> bool: ...
+
     def potential_at(self, species: int, t: float) -> Array: ...
 
 
