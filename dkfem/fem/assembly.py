@@ -30,7 +30,7 @@ class Space:
     """
 
     def __init__(self, domain: Domain, comm: MPI.Intracomm) -> None:
-        self.comm = comm
+        self.comm, self._domain = comm, domain
         self.functions, self.nodes = function_space(domain, comm)
         self.mesh = self.functions.mesh
         self.dofs = self.functions.dofmap.list
@@ -91,6 +91,11 @@ class Space:
     def local(self, whole: Floats) -> Floats:
         """Local values from whole ones."""
         return whole.take(self.nodes, axis=-1)
+
+    @cached_property
+    def cells(self) -> Ints:
+        """The domain's number of each of this rank's cells."""
+        return self._domain.locate(self._domain.points[self.nodes[self.dofs]].mean(axis=1))[0]
 
     def rows(self, form: fem.Form) -> sparse.csr_array:
         """The owned rows of a bilinear form's matrix, with global column numbers."""

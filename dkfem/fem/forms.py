@@ -1,8 +1,8 @@
 """The terms of the weak form, each beside its equation, and the matrices they give.
 
-For each type, with D = σ²/2 and one white noise W for the motion and one for each rule,
+For each type, with D = σ²/2, the drift v, and white noises W for the motion and for each rule,
 
-    dρ = ∇·(D ∇ρ + ρ ∇V) dt + σ ∇·(√ρ dW) + Σᵣ νᵣ (aᵣ dt + √aᵣ dWᵣ).
+    dρ = ∇·(D ∇ρ + ρ ∇V − ρ v) dt + ∇·(σ √ρ dW) + Σᵣ νᵣ (aᵣ dt + √aᵣ dWᵣ).
 
 Below, w is a test function, n the outward normal, and ⟨f, g⟩ = ∫ f g over the domain.
 """
@@ -31,9 +31,19 @@ def mass(rho: Expr, w: Expr) -> ufl.Form:
     return rho * w * dx
 
 
-def stiffness(rho: Expr, w: Expr) -> ufl.Form:
-    """⟨∇ρ, ∇w⟩"""
-    return dot(grad(rho), grad(w)) * dx
+def stiffness(rho: Expr, w: Expr, diffusivity: Expr | float = 1) -> ufl.Form:
+    """⟨D ∇ρ, ∇w⟩"""
+    return diffusivity * dot(grad(rho), grad(w)) * dx
+
+
+def advection(rho: Expr, velocity: Expr, w: Expr) -> ufl.Form:
+    """−⟨ρ v, ∇w⟩, which is ⟨∇·(ρ v), w⟩ if no flux crosses the boundary."""
+    return -rho * dot(velocity, grad(w)) * dx
+
+
+def absorption(rho: Expr, sink: Expr, w: Expr) -> ufl.Form:
+    """⟨κ ρ, w⟩ at the nodes. A huge κ holds ρ at zero."""
+    return sink * rho * w * dx(scheme="vertex", degree=1)
 
 
 def drift(rho: Expr, potential: Expr, w: Expr) -> ufl.Form:
@@ -46,8 +56,13 @@ def boundary_drift(rho: Expr, potential: Expr, w: Expr, ds: ufl.Measure) -> ufl.
     return -rho * dot(grad(potential), _normal(w)) * w * ds
 
 
+def boundary_advection(rho: Expr, velocity: Expr, w: Expr, ds: ufl.Measure) -> ufl.Form:
+    """∮ ρ v·n w, likewise."""
+    return rho * dot(velocity, _normal(w)) * w * ds
+
+
 def diffusion_noise(rho: Expr, sigma: Expr, dw: Expr, w: Expr) -> ufl.Form:
-    """−σ ⟨√ρ ΔW, ∇w⟩"""
+    """−⟨σ √ρ ΔW, ∇w⟩"""
     return -sigma * _root(rho) * dot(dw, grad(w)) * dx(degree=_ROOT_DEGREE)
 
 

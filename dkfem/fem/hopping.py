@@ -2,7 +2,8 @@
 
 With the weights wᵢⱼ of the stiffness matrix, the lumped mass mᵢ and B(z) = z/(eᶻ − 1), an agent
 hops from i to j at the rate qᵢⱼ = D wᵢⱼ B((Vⱼ − Vᵢ)/D)/mᵢ. The generator Q of these hops conserves
-agents, and its equilibrium is mᵢ exp(−Vᵢ/D). One step of length τ is
+agents, and its equilibrium is mᵢ exp(−Vᵢ/D). Where D varies, each edge has its own, and a drift
+takes its line integral off the rise of V. One step of length τ is
 
     (I − τ Q Θ) n′ = (I + τ Q (I − Θ)) n.
 
@@ -41,6 +42,14 @@ class Graph(NamedTuple):
     def origins(self) -> Ints:
         """The node i of each entry (i, j)."""
         return np.repeat(np.arange(len(self.pointers) - 1, dtype=np.uint32), np.diff(self.pointers))
+
+
+class Ground(NamedTuple):
+    """What an agent meets on each entry of a graph, besides the potential."""
+
+    diffusivity: Floats
+    tailwind: Floats  # ∫ drift·dl
+    absorbing: Array  # by node
 
 
 @cached_per_owner
@@ -93,7 +102,7 @@ def implicitness(total: float) -> float:
 @compiled
 def _fill_hops(
     graph: Graph,
-    diffusivity: float,
+    ground: Ground,
     duration: float,
     potential: Floats,
     own_energy: Floats,
@@ -102,25 +111,41 @@ def _fill_hops(
     total: Floats,
     theta: Floats,
 ) -> None:
+    diffusivity, tailwind, _ = ground
     for i in range(len(total)):
         total[i] = 0.0
         for entry in range(graph.pointers[i], graph.pointers[i + 1]):
-            rise = potential[graph.neighbours[entry]] - potential[i]
+            rise = potential[graph.neighbours[entry]] - potential[i] - tailwind[entry]
             if len(own_energy):
                 rise -= own_energy[entry]
-            now = expected_hops(duration, graph.conductance[entry], diffusivity, rise)
+            now = expected_hops(duration, graph.conductance[entry], diffusivity[entry], rise)
             hops[entry] = max(2.0 * now - hops[entry], 0.0) if ahead else now
             total[i] += hops[entry]
         theta[i] = implicitness(total[i])
 
 
+@compiled
+def _trap(graph: Graph, absorbing: Ints, hops: Floats, total: Floats, theta: Floats) -> Ints:
+    """Let nobody leave the absorbing nodes that agents can reach, and give those."""
+    reached = np.zeros(len(absorbing), np.bool_)
+    for k, i in enumerate(absorbing):
+        for entry in range(graph.pointers[i], graph.pointers[i + 1]):
+            reached[k] |= hops[graph.reverse[entry]] > 0.0
+    for i in absorbing[reached]:
+        hops[graph.pointers[i] : graph.pointers[i + 1]] = 0.0
+        total[i], theta[i] = 0.0, implicitness(0.0)
+    return absorbing[reached]
+
+
 class Hopping:
-    """The step of the types that share a diffusivity and a potential."""
+    """The step of the types that move alike."""
 
     _solver: Solver
+    traps: Ints
+    """The nodes on an absorbing boundary. Agents stay there, for the caller to remove."""
 
-    def __init__(self, partition: Partition, diffusivity: float) -> None:
-        self.graph, self._partition, self.diffusivity = graph_of(partition), partition, diffusivity
+    def __init__(self, partition: Partition) -> None:
+        self.graph, self._partition = graph_of(partition), partition
         self.hops = np.zeros(len(self.graph.neighbours))
         """τ qᵢⱼ for each entry of the graph."""
         self.total = np.zeros(partition.size)
@@ -132,6 +157,7 @@ class Hopping:
     def set(
         self,
         duration: float,
+        ground: Ground,
         potential: Floats,
         own_energy: Floats | None = None,
         ahead: bool = False,
@@ -142,8 +168,9 @@ class Hopping:
         """
         own = np.empty(0) if own_energy is None else own_energy
         rates = self.hops, self.total, self.theta
-        _fill_hops(self.graph, self.diffusivity, duration, potential, own, ahead, *rates)
-        self.duration, self.potential = duration, potential
+        _fill_hops(self.graph, ground, duration, potential, own, ahead, *rates)
+        self.traps = _trap(self.graph, np.flatnonzero(ground.absorbing), *rates)
+        self.duration, self.ground, self.potential = duration, ground, potential
         self.version += 1
 
     def substeps(self, slack: float) -> int:

@@ -1,5 +1,8 @@
 """Sharing the nodes of a mesh among ranks."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from mpi4py import MPI
 
@@ -42,6 +45,19 @@ class Partition:
         """Fill a one-dimensional nodal array with every rank's own entries."""
         if self.split:
             self.comm.Allgatherv(MPI.IN_PLACE, [values, np.diff(self.bounds)])
+
+    @contextmanager
+    def as_one(self, counts: Array, states: Ints) -> Iterator[Ints]:
+        """For work that all ranks do alike: on all of `counts`, with the first rank's streams."""
+        if not self.split:
+            yield states
+            return
+        for row in counts.reshape(-1, counts.shape[-1]):
+            self.complete(row)
+        first = self.comm.bcast(states.copy())
+        yield first
+        if self.comm.rank == 0:
+            states[:] = first
 
     def send(self, records: Ints, column: int) -> Ints:
         """Hand each row of `records` to the owner of the node in its `column`."""

@@ -7,7 +7,7 @@ from dkfem.support.errors import DkfemError, suggest
 
 if TYPE_CHECKING:
     from dkfem.methods.protocol import Stepper
-    from dkfem.model import Time
+    from dkfem.model import Model, Time
 
 NAMES = ("hybrid", "galerkin", "particles", "pde")
 
@@ -15,6 +15,19 @@ NAMES = ("hybrid", "galerkin", "particles", "pde")
 def order_of(method: str, time: "Time") -> int:
     """The order of a method's error in the step. `galerkin` always takes the paper's."""
     return 1 if method == "galerkin" else time.order
+
+
+def refusal(method: str, model: "Model") -> str:
+    """Why a method cannot run a model, if it cannot."""
+    lacking = {"jumps": model.long_moves, "events": model.timetable}
+    names = " or ".join(name for name, used in lacking.items() if used and method == "galerkin")
+    return names and f"The method 'galerkin' cannot do {names}: the paper's equation has none."
+
+
+def check_suits(method: str, model: "Model") -> None:
+    """Raise that."""
+    if why := refusal(method, model):
+        raise DkfemError(f"{why} Use the method 'hybrid', 'pde' or 'particles'.")
 
 
 def stepper(name: str) -> "type[Stepper]":

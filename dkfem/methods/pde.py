@@ -12,7 +12,9 @@ import scipy.sparse
 from mpi4py import MPI
 
 from dkfem.fem.partition import Partition
+from dkfem.methods.changes import Changes
 from dkfem.methods.continuous import ContinuousRules
+from dkfem.methods.draws import Draws, Means
 from dkfem.methods.rates import Rates
 from dkfem.methods.transport import Movers, Transport
 from dkfem.model import Model
@@ -35,7 +37,8 @@ class _PapersRules:
         self._rates = Rates(model.reactions, len(model.names), dt, partition, whole=False)
         self._partition = partition
 
-    def apply(self, counts: Floats) -> None:
+    def apply(self, counts: Floats, start: float, end: float, draws: Draws) -> None:
+        self._rates.begin(start, end)
         self._counts = counts
         self._add_sources()
         if self._rates.rules:
@@ -43,7 +46,7 @@ class _PapersRules:
         self._add_sources()
 
     def _add_sources(self) -> None:
-        for mean, change in self._rates.sources:
+        for mean, change in zip(self._rates.sources, self._rates.source_change, strict=True):
             self._counts[0] += np.outer(change, mean)
 
     def _react(self) -> None:
@@ -96,11 +99,12 @@ class Pde:
         )
         partition, before = self._partition, earlier._transport if earlier else None
         self.nodes = partition.order[partition.owned]
-        self._rules = (
+        rules = (
             ContinuousRules(model, model.time.dt, partition, whole=False)
             if model.time.order == 2
             else _PapersRules(model, model.time.dt, partition)
         )
+        self._changes, self._means = Changes(model, partition, rules), Means()
         self._transport: Transport = Transport(model, partition, False, 1e-11, before)
         self._generators: dict[Movers, tuple[int, scipy.sparse.csr_array]] = {}
         self._counts = np.zeros((1, len(model.names), partition.size))
@@ -108,13 +112,15 @@ class Pde:
     def start(self, runs: Sequence[int]) -> None:
         for counts, start in zip(self._counts[0], self._model.starts, strict=True):
             counts[:] = start.count * start.shares[self._partition.order]
+        self._changes.at_date(self._counts, 0, self._means)
 
     def step(self, index: int) -> None:
         for part in range(self._transport.parts):
             if part == self._transport.parts - 1:
-                self._rules.apply(self._counts)
+                self._changes.in_step(self._counts, index, self._means)
             for group in self._transport.moves(self._counts, index, part):
                 self._move(group)
+        self._changes.at_date(self._counts, index + 1, self._means)
 
     def _move(self, group: Movers) -> None:
         hopping, owned = group.hopping, self._partition.owned

@@ -12,6 +12,7 @@ from dkfem.domain import Domain
 from dkfem.fem.kernels import Kernel, ball_kernel, ball_matrix
 from dkfem.fem.kernels.matrix import MatrixKernel
 from dkfem.fem.partition import Halo, Partition
+from dkfem.methods.sensing import Sensing
 from dkfem.model import NONE, Reaction
 from dkfem.support.arrays import Array, Floats
 from dkfem.support.cache import cached_per_owner
@@ -24,7 +25,12 @@ _QUICK_ZERO, _EXACT_ZERO = 1e-4, 1e-9
 
 def _repeats(rule: Reaction) -> int:
     """The most triggers of one type."""
-    return max(Counter(rule.triggers).values())
+    return max(Counter(rule.triggers).values(), default=0)
+
+
+def _is_stored(rule: Reaction) -> bool:
+    """Drawing a partner, and telling several triggers of one type apart, need single entries."""
+    return rule.changes_partner or _repeats(rule) > 1
 
 
 @cached_per_owner
@@ -36,16 +42,20 @@ def kernel_on(partition: Partition, make: Callable[[Domain, Any], Kernel], radiu
 class Rates:
     """An agent at node i fires rule r with Λ Δt = `self(counts)[r, run, i]`.
 
-    With `whole` agents, the actor and its triggers are all different agents.
+    With `whole` agents, the actor and its triggers are all different agents. Call `begin` before
+    each step.
     """
 
     def __init__(
         self, rules: Sequence[Reaction], species: int, dt: float, partition: Partition, whole: bool
     ) -> None:
-        self._whole, self._partition = whole, partition
+        self._whole, self._partition, self._dt = whole, partition, dt
         active = [rule for rule in rules if rule.rate > 0]
         self.rules = sorted((r for r in active if r.actor != NONE), key=lambda r: r.actor)
-        self._local = [dt * rule.local_rate(partition.order) for rule in self.rules]
+        self._sources = [rule for rule in active if rule.actor == NONE]
+        self.changes_in_time = any(rule.law and rule.law.changes_in_time for rule in active)
+        self.local: list[Any] = [dt * rule.local_rate(partition.order) for rule in self.rules]
+        """γ Δt of each rule: a number, or by node, or by (run, node) if it senses densities."""
 
         self.actors = np.array([rule.actor for rule in self.rules], np.int64)
         self.partner_change = np.zeros((len(self.rules), species), np.int64)
@@ -55,14 +65,10 @@ class Rates:
         for r, rule in enumerate(self.rules):
             self.actor_change[r], self.partner_change[r] = rule.changes(species)
 
-        measure = partition.domain.node_measure[partition.order]
-        self.sources = []
-        """For each source, the mean events at each node in half a step, and their change."""
-        for rule in (rule for rule in active if rule.actor == NONE):
-            mean = dt / 2 * rule.source_rate(measure, partition.order)
-            if mean.sum() > 10 * MAX_AGENTS:  # still a runaway, but one that overflows no total
-                mean *= 10 * MAX_AGENTS / mean.sum()
-            self.sources.append((mean, np.asarray(rule.change(species), np.int64)))
+        self.sources = [self._source(rule) for rule in self._sources]
+        """For each source, the mean events at each node in half a step."""
+        self.source_change = np.array([r.change(species) for r in self._sources], np.int64)
+        self.source_change = self.source_change.reshape(-1, species)
 
         self.kernels = self._kernels()
         self._powers = {r: [kernel] for r, kernel in self.kernels.items()}
@@ -72,19 +78,38 @@ class Rates:
         reads = [kernel.reads() for kernel in self.kernels.values() if partition.split]
         self.halo = Halo(partition, np.concatenate([np.empty(0, np.int32), *reads]))
         self._values = np.ones((len(self.rules), 0, partition.size))
+        self._sensing = {
+            r: Sensing(rule, dt, partition, self.kernels[r], _is_stored(rule), whole)
+            for r, rule in enumerate(self.rules)
+            if rule.senses
+        }
+
+    def _source(self, rule: Reaction) -> Floats:
+        order = self._partition.order
+        mean = self._dt / 2 * rule.source_rate(self._partition.domain.node_measure[order], order)
+        if mean.sum() > 10 * MAX_AGENTS:  # still a runaway, but one that overflows no total
+            mean *= 10 * MAX_AGENTS / mean.sum()
+        return mean
+
+    def begin(self, start: float, end: float) -> None:
+        """Take the rates of the step between these times."""
+        for r, rule in enumerate(self.rules):
+            if r in self._sensing:
+                self._sensing[r].begin(start, end)
+            elif rule.law:
+                now = rule.during(start, end)
+                self.local[r] = self._dt * now.local_rate(self._partition.order)
+                self._values[r] = self.local[r]
+        for k, rule in enumerate(self._sources):
+            if rule.law:
+                self.sources[k] = self._source(rule.during(start, end))
 
     def _kernels(self) -> dict[int, Kernel]:
-        """The kernel of each rule with a trigger.
-
-        Drawing a partner, and telling several triggers of one type apart, need the stored entries.
-        """
+        """The kernel of each rule with a radius."""
         keys = {
-            r: (
-                ball_matrix if rule.changes_partner or _repeats(rule) > 1 else ball_kernel,
-                rule.radius,
-            )
+            r: (ball_matrix if _is_stored(rule) else ball_kernel, rule.radius)
             for r, rule in enumerate(self.rules)
-            if rule.triggers
+            if rule.radius
         }
         made = {
             (make, radius): kernel_on(self._partition, make, radius)
@@ -95,19 +120,23 @@ class Rates:
     def __call__(self, counts: Array, wanted: Array | None = None) -> Floats:
         """Λ Δt by (rule, run, node), until the next call.
 
-        It holds at the owned nodes that have actors, or where `wanted` has some.
+        It holds at the owned nodes that have actors. Or the counts are a forecast, and it holds
+        where `wanted` has some; a rate that is negative or not finite is then no error, but 0.
         """
         if self._values.shape[1] != len(counts):
             self._values = np.empty((len(self.rules), len(counts), self._partition.size))
-            for values, local in zip(self._values, self._local, strict=True):
-                values[:] = local
+            for r in {*range(len(self.rules))} - self.kernels.keys():
+                self._values[r] = self.local[r]
         if self.kernels:
             self.halo.fetch(counts)
         self._sums: dict[tuple[Kernel, int, int, int], list[Floats]] = {}
         self._counts, self._wanted = counts, counts if wanted is None else wanted
         for r in self.kernels:
-            ways = partial(self._tuples, r, {})
-            self.rules[r].actor_rate(self._local[r], ways, out=self._values[r])
+            rule, ways = self.rules[r], partial(self._tuples, r, {})
+            if r in self._sensing:
+                actors = counts[:, rule.actor] if wanted is None else None
+                self.local[r] = self._values[r] = self._sensing[r](ways, actors)
+            rule.actor_rate(self.local[r], ways, out=self._values[r])
         return self._values
 
     def without(self, r: int, own: Mapping[int, Any]) -> Floats:
@@ -115,11 +144,13 @@ class Rates:
 
         Both those and the rate are by (run, owned node).
         """
-        owned, padded = self._partition.owned, {}
-        for trigger in own.keys() & {*self.rules[r].triggers}:
+        owned, rule, padded = self._partition.owned, self.rules[r], {}
+        for trigger in own.keys() & {*rule.triggers, *rule.senses}:
             padded[trigger] = np.zeros(self._values.shape[1:])
             padded[trigger][:, owned] = own[trigger]
-        return self.rules[r].actor_rate(self._local[r], partial(self._tuples, r, padded))[:, owned]
+        ways = partial(self._tuples, r, padded)
+        local = self._sensing[r](ways) if r in self._sensing else self.local[r]
+        return rule.actor_rate(local, ways)[:, owned]
 
     def _power_sums(self, r: int, trigger: int, times: int) -> list[Floats]:
         """Σⱼ kᵢⱼ nⱼ, then Σⱼ kᵢⱼ² nⱼ and so on. Rules that are alike share them."""

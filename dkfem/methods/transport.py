@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkfem.fem.hopping import Hopping, graph_of
+from dkfem.fem.hopping import Ground, Hopping, graph_of
 from dkfem.fem.kernels import pair_kernel
 from dkfem.fem.partition import Halo, Partition
 from dkfem.methods.crowding import Crowding
+from dkfem.methods.ground import Landscape
 from dkfem.model import Model
+from dkfem.model.motion import groups_of
+from dkfem.model.scales.changes import MOMENTS
 from dkfem.support.arrays import Array, Floats
 from dkfem.support.cache import cached_per_owner
 from dkfem.support.errors import warn
@@ -27,7 +30,9 @@ class Movers:
     """The types that move alike, and in how many internal steps they take a step."""
 
     species: list[int]
+    landscape: Landscape
     hopping: Hopping
+    ground: Ground
     potential: Floats
     substeps: int
 
@@ -37,6 +42,11 @@ def _halo(partition: Partition) -> Halo:
     graph = graph_of(partition)
     ours = slice(graph.pointers[partition.lo], graph.pointers[partition.hi])
     return Halo(partition, graph.neighbours[ours])
+
+
+def _absorb(counts: Array, group: Movers) -> None:
+    for species in group.species if len(group.hopping.traps) else ():
+        counts[:, species, group.hopping.traps] = 0
 
 
 class Transport:
@@ -57,18 +67,19 @@ class Transport:
         assert model.time is not None
         self._model, self._partition, self._rtol = model, partition, rtol
         self._time = time = model.time
-        self.parts = 2 if time.order == 2 and model.has_rules else 1
-        """Agents move after the rules, or for half a step before them and half a step after."""
+        self.parts = 2 if time.order == 2 and (model.has_rules or model.long_moves) else 1
+        """Agents move after the rules and jumps, or for half a step before and half after."""
         self._duration = time.dt / self.parts
         graph, self.halo = graph_of(partition), _halo(partition)
         self.is_fixed = model.pair_force is None and not model.changes_in_time
         """Whether the hop rates are the same in every step."""
         self.groups: list[Movers] = []
-        for k, species in enumerate(self._alike()):
+        for k, species in enumerate(filter(self._is_moving, groups_of(model.motions))):
             before = earlier.groups[k] if earlier and k < len(earlier.groups) else None
             fixed = earlier and earlier.is_fixed and self.is_fixed
             fixed = fixed and earlier and (earlier.parts, earlier._time.dt) == (self.parts, time.dt)
-            same = fixed and before and before.species == species and self._moves_as(before)
+            same = fixed and before and before.species == species
+            same = same and before and before.landscape.motion.is_like(model.motions[species[0]])
             self.groups.append(before if before and same else self._movers(species, before))
         self._substeps = max((group.substeps for group in self.groups), default=1)
         self.substeps = self.parts * self._substeps
@@ -90,54 +101,33 @@ class Transport:
         """
         assert self._own_energy is not None
         energy = float(np.quantile(np.abs(self._own_energy), 0.95))
-        moving = [group for group in self.groups if group.hopping.diffusivity]
-        if any(energy > _OWN_ENERGY * group.hopping.diffusivity for group in moving):
+        usual = {group: float(np.median(group.ground.diffusivity)) for group in self.groups}
+        moving = {group: diffusivity for group, diffusivity in usual.items() if diffusivity}
+        if any(energy > _OWN_ENERGY * diffusivity for diffusivity in moving.values()):
             self.corrects_forces = False
-        for group in moving if self.corrects_forces else ():
+        for group, diffusivity in moving.items() if self.corrects_forces else ():
             hops = np.median(group.hopping.total) * group.substeps
-            needed = hops * energy / group.hopping.diffusivity / _OWN_HOPS
-            self._substeps = max(self._substeps, math.ceil(needed))
+            self._substeps = max(self._substeps, math.ceil(hops * energy / diffusivity / _OWN_HOPS))
 
-    def _potential(self, species: int, t: float) -> Floats:
-        return np.asarray(self._model.potential_at(species, t), float)[self._partition.order]
-
-    def _alike(self) -> list[list[int]]:
-        """The types that move, in groups that share a sigma and a fixed potential."""
-        model, groups = self._model, list[list[int]]()
-        potentials = [model.potential_at(s, self._time.start) for s in range(len(model.names))]
-        for species, (sigma, potential) in enumerate(zip(model.sigmas, potentials, strict=True)):
-            if self.is_fixed and not (sigma or np.ptp(potential)):
-                continue
-            for group in () if model.changes_in_time else groups:
-                first = group[0]
-                if model.sigmas[first] == sigma and np.array_equal(potentials[first], potential):
-                    group.append(species)
-                    break
-            else:
-                groups.append([species])
-        return groups
-
-    def _diffusivity(self, species: int) -> float:
-        return float(self._model.sigmas[species] ** 2 / 2)
-
-    def _moves_as(self, group: Movers) -> bool:
-        first = group.species[0]
-        return group.hopping.diffusivity == self._diffusivity(first) and np.array_equal(
-            group.potential, self._potential(first, self._time.start)
-        )
+    def _is_moving(self, species: list[int]) -> bool:
+        motion = self._model.motions[species[0]]
+        still = self.is_fixed and motion.sigma.constant == 0 and motion.drift is None
+        return not still or np.ptp(motion.potential_at(self._time.start)) > 0
 
     def _movers(self, species: list[int], before: Movers | None) -> Movers:
-        time, first = self._time, species[0]
-        hopping, substeps = Hopping(self._partition, self._diffusivity(first)), 1
-        moments = np.linspace(time.start, time.times[-2], 5 if self._model.changes_in_time else 1)
-        for t in moments[::-1]:
-            hopping.set(self._duration, self._potential(first, t))
+        time, motion = self._time, self._model.motions[species[0]]
+        landscape, hopping = Landscape(motion, self._partition), Hopping(self._partition)
+        later = time.start + (time.end - time.start) * MOMENTS if motion.changes_in_time else ()
+        substeps = 1
+        for t in (*later, time.start):
+            now = landscape.at(t)
+            hopping.set(self._duration, *now)
             substeps = max(substeps, hopping.substeps(_SLACK if self.parts == 2 else 1.0))
         self._check_steps(substeps)
         if substeps > 1:
-            hopping.set(self._duration / substeps, hopping.potential)
+            hopping.set(self._duration / substeps, *now)
         hopping.prepare_solver(self._rtol, self.is_fixed, before.hopping if before else None)
-        return Movers(species, hopping, hopping.potential, substeps)
+        return Movers(species, landscape, hopping, *now, substeps)
 
     def _check_steps(self, substeps: int) -> None:
         steps = substeps * self.parts * self._time.steps
@@ -154,15 +144,18 @@ class Transport:
         With pair forces the rates belong to one run, so `counts` must hold only one.
         """
         t = self._time.times[index] + (part + 0.5) * self._duration * (self._time.order == 2)
-        for group in self.groups if self._model.changes_in_time else ():
-            potential = self._potential(group.species[0], t)
-            if not np.array_equal(potential, group.potential):
-                group.potential = potential
-                group.hopping.set(self._duration / group.substeps, potential)
+        for group in self.groups:
+            if group.landscape.motion.changes_in_time:
+                ground, potential = group.landscape.at(t)
+                pairs = zip((*ground, potential), (*group.ground, group.potential), strict=True)
+                if not all(a is b or np.array_equal(a, b) for a, b in pairs):
+                    group.ground, group.potential = ground, potential
+                    group.hopping.set(self._duration / group.substeps, ground, potential)
         if self._pair is None:
             for group in self.groups:
                 for _ in range(group.substeps):
                     yield group
+                _absorb(counts, group)
             return
         substeps, done = self._substeps, 0
         while done < substeps:
@@ -177,8 +170,10 @@ class Transport:
             self._partition.complete(energy)
             for group in self.groups:
                 duration = self._duration / substeps
-                group.hopping.set(duration, group.potential + energy, self._own_energy, ahead)
+                felt = group.ground, group.potential + energy, self._own_energy
+                group.hopping.set(duration, *felt, ahead)
                 yield group
+                _absorb(counts, group)
             done += 1
 
     def _pair_substeps(self, agents: Array) -> int:

@@ -1,6 +1,9 @@
 """What is simulated: types of agent, rules, fields and times, from Python or a model file."""
 
+from dkfem.model.events import Event
+from dkfem.model.jumps import Jump
 from dkfem.model.model import Model
+from dkfem.model.motion import Motion
 from dkfem.model.pair import PairForce, PairPotential
 from dkfem.model.rules import NONE, Reaction, Rule
 from dkfem.model.species import Species
@@ -9,7 +12,10 @@ from dkfem.model.time import Time
 
 __all__ = [
     "NONE",
+    "Event",
+    "Jump",
     "Model",
+    "Motion",
     "PairForce",
     "PairPotential",
     "Reaction",

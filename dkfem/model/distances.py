@@ -58,9 +58,14 @@ def distances(source: Any, domain: Domain, layer: str | None, crs: Any) -> Array
         return np.asarray(KDTree(points).query(domain.points)[0])
     if not (is_path or hasattr(source, "__geo_interface__") or values.is_list(source)):
         raise values.wrong("distance", source, '"boundary", or a file of points, lines or polygons')
+    return _to_shapes(domain, shapes_in(source, domain, layer, crs))
+
+
+def shapes_in(source: Any, domain: Domain, layer: str | None, crs: Any) -> Array:
+    """The points, lines and polygons of a file or an object, in the mesh's coordinates."""
     from dkfem.domain.geo.overlay import in_mesh_coordinates
 
-    with blaming(source if is_path else None):
+    with blaming(source if isinstance(source, os.PathLike) else None):
         degrees = sites.usual_axes(domain) == ("lon", "lat")
         shapes = in_mesh_coordinates(
             source, domain, layer, crs, prefer="LineString", degrees=degrees
@@ -69,4 +74,4 @@ def distances(source: Any, domain: Domain, layer: str | None, crs: Any) -> Array
             raise DkfemError(
                 "it has no points, lines or polygons on or near the domain. Check its coordinates."
             )
-    return _to_shapes(domain, shapes)
+    return shapes

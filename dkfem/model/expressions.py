@@ -16,6 +16,7 @@ from dkfem.support.errors import DkfemError, suggest
 from dkfem.support.limits import check_limit
 
 type _Operation = tuple[Callable[..., Any], int]  # a function and its number of arguments
+type Known = Mapping[str, Array | float]
 
 _MAX_DEPTH = 100
 _MAX_CHAIN = 8
@@ -88,7 +89,8 @@ _TYPOGRAPHY = str.maketrans(
 )
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_TOKEN = re.compile(rf"{_NUMBER}|[^\W\d]\w*|\*\*|[<>=!]=|&&|\|\||\S")
+_DENSITY = re.compile(r"density\s*\(((?:[^()]|\([^()]*\)){0,1000})\)")
+_TOKEN = re.compile(rf"{_NUMBER}|{_DENSITY.pattern}|[^\W\d]\w*|\*\*|[<>=!]=|&&|\|\||\S")
 _HINTS = {
     ",": "Write decimals with a point, like 0.5.",
     "=": "Compare with '=='.",
@@ -125,19 +127,30 @@ class Expression:
         """The same for two expressions only if they compute the same."""
         return repr([(_named(s[0]), s[1]) if isinstance(s, tuple) else s for s in self.program])
 
-    def with_values(self, numbers: Mapping[str, float]) -> Self:
+    def with_values(self, numbers: Known) -> Self:
         """The same text, with numbers for some of its variables."""
         return self.rewritten(
             [numbers.get(s, s) if isinstance(s, str) else s for s in self.program]
         )
 
-    def rewritten(self, program: list[float | str | _Operation]) -> Self:
+    def folded(self, known: Known) -> Self:
+        """The same, with all that depends only on the `known` variables worked out."""
+        stack: list[list[Any]] = []
+        for step in self.with_values(known).program:
+            count = step[1] if isinstance(step, tuple) else 0
+            program = [*(each for term in stack[len(stack) - count :] for each in term), step]
+            if not any(isinstance(each, str) for each in program):
+                program = [self.rewritten(program).evaluate({})]
+            stack[len(stack) - count :] = [program]
+        return self.rewritten(stack[0])
+
+    def rewritten(self, program: list[Any]) -> Self:
         """The same text, with other operations in postfix order."""
         other = copy.copy(self)
         other.program = program
         return other
 
-    def __call__(self, values: Mapping[str, Array | float], size: int) -> Array:
+    def __call__(self, values: Known, size: int) -> Array:
         """Evaluate at `size` points. Each variable is a number or an array of that size."""
         result = np.empty(size)
         with np.errstate(all="ignore"):
@@ -146,7 +159,12 @@ class Expression:
                 result[part] = self._run(values, part)
         return result
 
-    def _run(self, values: Mapping[str, Array | float], part: slice) -> Any:
+    def evaluate(self, values: Known) -> Any:
+        """In the shape to which the values broadcast. It may be one of them."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self._run(values, slice(None)))[()]
+
+    def _run(self, values: Known, part: slice) -> Any:
         stack: list[Any] = []
         for step in self.program:
             if isinstance(step, tuple):
@@ -162,6 +180,11 @@ def _named(function: Callable[..., Any]) -> str:
     return repr(function.args) if isinstance(function, partial) else function.__name__
 
 
+def density_of(name: str) -> str:
+    """The variable that stands for the density of a type."""
+    return f"density({name})"
+
+
 def words_in(text: str) -> list[str]:
     """All that could be a variable's name."""
     return [word for word in re.findall(r"[^\W\d]\w*", text) if word not in _CONSTANTS]
@@ -175,15 +198,22 @@ def _chain(tests: list[Callable[..., Any]], *operands: Any) -> Any:
     return holds
 
 
+def _plain(text: str) -> str:
+    text = _SUPERSCRIPT.sub(lambda power: f"^({power[0]})", text)
+    return unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+
+
 class _Parser:
     """Precedence climbing, from tokens to operations in postfix order."""
 
     def __init__(self, text: str, variables: Collection[str]) -> None:
         self.text = text
         self.variables = {unicodedata.normalize("NFKC", name): name for name in variables}
-        plain = _SUPERSCRIPT.sub(lambda power: f"^({power[0]})", text)
-        plain = unicodedata.normalize("NFKC", plain).translate(_TYPOGRAPHY)
-        self.tokens = ["", *(_SYNONYMS.get(word, word) for word in _TOKEN.findall(plain)[::-1])]
+        self.types = {
+            _plain(found[1]): name for name in variables if (found := _DENSITY.fullmatch(name))
+        }
+        words = [found[0] for found in _TOKEN.finditer(_plain(text))]
+        self.tokens = ["", *(_SYNONYMS.get(word, word) for word in words[::-1])]
         self.program: list[float | str | _Operation] = []
         self.words: set[str] = set()
 
@@ -245,12 +275,27 @@ class _Parser:
             self.expect(")")
         elif re.fullmatch(_NUMBER, token):
             self.program.append(float(token))
+        elif found := _DENSITY.fullmatch(token):
+            self.density(found[1])
         elif not token.isidentifier() or token in _BINARY:
             raise self.unexpected(token, "A number, a name or a bracket belongs there.")
         elif (token in _FUNCTIONS | _FOLDS or token not in self.variables) and self.accept("("):
             self.call(token, depth)
         else:
             self.program.append(self.variable(token))
+
+    def density(self, types: str) -> None:
+        if not self.types:
+            raise self.error(
+                "uses density(), which serves only in the text of a rule's rate. "
+                "Write it there, and give any raster a name under [fields]."
+            )
+        for k, name in enumerate(" ".join(each.split()) for each in types.split("+")):
+            name = name if name in self.types else name.strip("\"'")
+            if name not in self.types:
+                remedy = suggest(name, self.types)
+                raise self.error(f"has the density of {show(name)}, which is no type. {remedy}")
+            self.program += [self.types[name], *[(np.add, 2)] * (k > 0)]
 
     def variable(self, name: str) -> str | float:
         self.words.add(self.variables.get(name, name))
@@ -266,6 +311,8 @@ class _Parser:
         raise self.error(f"uses {show(name)}, which has no meaning here. {remedy}")
 
     def call(self, name: str, depth: int) -> None:
+        if name == "density":
+            raise self.unexpected("", "")
         if name not in _FUNCTIONS and name not in _FOLDS:
             remedy = suggest(name, [*_FUNCTIONS, *_FOLDS])
             raise self.error(f"calls {show(name)}, which is not a known function. {remedy}")

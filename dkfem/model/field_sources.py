@@ -10,11 +10,11 @@ from typing import Any
 from dkfem.domain import Domain
 from dkfem.domain.geo import OUTLINE_SUFFIXES, RASTER_OPTIONS, RASTER_SUFFIXES, sample_raster
 from dkfem.model import values
+from dkfem.model.averaging import split
 from dkfem.model.distances import distances
 from dkfem.model.expressions import Expression
-from dkfem.model.fields import Field, Function, Keyframes, Nodal
+from dkfem.model.fields import Field, Function, Keyframes, Nodal, RegionMeans
 from dkfem.model.formulas import formula, parse_formula
-from dkfem.model.raster_fields import RegionMeans, split
 from dkfem.model.scope import Scope
 from dkfem.model.values import SettingError, naming
 from dkfem.support.arrays import Array
@@ -55,7 +55,7 @@ def as_field(
     with naming(key):
         field = _convert(source, scope, potential)
         if field.changes_in_time and not may_change:
-            raise DkfemError("This field cannot change in time; only a potential can. Remove t.")
+            raise DkfemError("This field cannot change in time. Remove t.")
     return field
 
 
@@ -63,7 +63,7 @@ def _convert(source: Any, scope: Scope, potential: bool) -> Field:
     domain = scope.domain
     if isinstance(source, Mapping):
         changes = {"times", "fields"} & {*source}
-        return _keyframes(source, scope) if changes else _data(source, scope, potential)
+        return (_keyframes if changes else _data)(source, scope, potential)
     if isinstance(source, os.PathLike) or (isinstance(source, str) and is_file_name(source)):
         return _data({"raster": source}, scope, potential)
     if isinstance(source, str):
@@ -84,7 +84,7 @@ def _convert(source: Any, scope: Scope, potential: bool) -> Field:
     )
 
 
-def _keyframes(source: Mapping[str, Any], scope: Scope) -> Field:
+def _keyframes(source: Mapping[str, Any], scope: Scope, potential: bool) -> Field:
     times, fields = source.get("times", 0), source.get("fields", 0)
     listed = len(source) == 2 and values.is_list(times) and values.is_list(fields)
     if not listed or not 0 < len(times) == len(fields):
@@ -98,7 +98,7 @@ def _keyframes(source: Mapping[str, Any], scope: Scope) -> Field:
         raise values.wrong("times", times, "in increasing order")
     frames = []
     for k, frame in enumerate(fields):
-        field = as_field(f"fields.{k}", frame, scope, potential=True)
+        field = as_field(f"fields.{k}", frame, scope, potential=potential)
         with naming(f"fields.{k}"):
             frames.append(field.at_nodes())
     return Keyframes(scope.domain, moments, frames)
@@ -127,7 +127,7 @@ def _data(source: Mapping[str, Any], scope: Scope, potential: bool) -> Field:
         return formula(scope, outer, potential, value=Nodal(domain, _nodal(source, domain)))
     if expression.names <= {"value"}:
         return RegionMeans(domain, scale * _raster(source, scope, potential, expression))
-    if (found := split(outer)) is None:
+    if (found := split(outer, "value")) is None:
         warn(
             f"In {values.show(text)}, value is the mean of the pixels round each node, which is "
             "wrong for class codes. To work on pixels, add or multiply parts that hold value "
@@ -153,9 +153,7 @@ def _nodal(source: Mapping[str, Any], domain: Domain) -> Array:
 
 def _distances(source: Any, domain: Domain, layer: str | None, crs: Any) -> Array:
     work = partial(distances, source, domain, layer, crs)
-    if isinstance(source, str | os.PathLike):
-        return _remembered(domain, source, (layer, str(crs)), work)
-    return work()
+    return remembered(domain, source, (layer, str(crs)), work)
 
 
 def _raster(
@@ -187,11 +185,13 @@ def _raster(
         key += (expression.signature,)
         options["convert"] = lambda pixels: expression({"value": pixels}, len(pixels))
     mesh = domain.points, domain.cells, domain.crs
-    return _remembered(domain, path, key, partial(sample_raster, path, *mesh, **options))
+    return remembered(domain, path, key, partial(sample_raster, path, *mesh, **options))
 
 
-def _remembered(domain: Domain, source: Any, key: Hashable, work: Callable[[], Array]) -> Array:
+def remembered(domain: Domain, source: Any, key: Hashable, work: Callable[[], Array]) -> Array:
     """What was worked out from a file lately, for models that are made anew again and again."""
+    if not isinstance(source, str | os.PathLike):
+        return work()
     version = stamp(source) if isinstance(source, os.PathLike) else source
     kept, key = _lately(domain), (version, key)
     kept[key] = kept.pop(key) if key in kept else work()

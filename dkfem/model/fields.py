@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,14 +48,23 @@ class Field(ABC):
             self._latest = t, frozen(self._at_nodes(t))
         return self._latest[1]
 
-    def in_cells(self, cells: Ints, barycentric: Array) -> Array:
-        """Values (cell, point) at the same barycentric points of each cell."""
-        return interpolate(self.domain, self.unchecked(), cells, barycentric)
+    def in_cells(self, cells: Ints, barycentric: Array, t: float = 0.0) -> Array:
+        """Values (cell, point) at barycentric points, as `interpolate` takes them."""
+        return interpolate(self.domain, self.unchecked(t), cells, barycentric)
+
+    def sampler(self, cells: Ints, barycentric: Array) -> Callable[[float], Array]:
+        """`in_cells` as a function of the time, for points that are visited again and again."""
+        return partial(self.in_cells, cells, barycentric)
 
 
 def interpolate(domain: Domain, nodal: Array, cells: Ints, barycentric: Array) -> Array:
-    """The P1 interpolant (cell, point) at the same barycentric points of each cell."""
-    return nodal[domain.cells[cells]] @ barycentric.T
+    """The P1 interpolant (cell, point), at barycentric coordinates by (point, corner) that all
+    the cells share, or by (cell, point, corner).
+    """
+    corners = nodal[domain.cells[cells]]
+    if barycentric.ndim == 2:
+        return corners @ barycentric.T
+    return np.einsum("ck,cpk->cp", corners, barycentric)
 
 
 def not_finite(values: Array, points: Array, when: str = "") -> DkfemError:
@@ -86,6 +96,15 @@ class Nodal(Field):
 
     def _at_nodes(self, t: float) -> Array:
         return self._values if self._values.ndim else np.full(len(self.domain.points), self._values)
+
+
+class RegionMeans(Nodal):
+    """One value throughout each node's region, such as the mean of a raster's pixels there."""
+
+    def in_cells(self, cells: Ints, barycentric: Array, t: float = 0.0) -> Array:
+        # Interpolating the means would move part of each region's total to its neighbours.
+        owners = np.atleast_2d(barycentric.argmax(axis=-1))
+        return np.take_along_axis(self.unchecked()[self.domain.cells[cells]], owners, axis=1)
 
 
 def _required_parameters(function: Callable[..., Any]) -> Collection[str]:
@@ -147,9 +166,9 @@ class Function(Field):
     def _at_nodes(self, t: float) -> Array:
         return self._evaluate(self.domain.points.T.copy(), t)
 
-    def in_cells(self, cells: Ints, barycentric: Array) -> Array:
+    def in_cells(self, cells: Ints, barycentric: Array, t: float = 0.0) -> Array:
         x = [interpolate(self.domain, axis, cells, barycentric) for axis in self.domain.points.T]
-        return self._evaluate(np.reshape(x, (len(x), -1)), 0.0).reshape(len(cells), -1)
+        return self._evaluate(np.reshape(x, (len(x), -1)), t).reshape(x[0].shape)
 
 
 class Equilibrium(Nodal):
@@ -162,7 +181,7 @@ class Equilibrium(Nodal):
     def _at_nodes(self, t: float) -> Array:
         return np.exp(self._values)
 
-    def in_cells(self, cells: Ints, barycentric: Array) -> Array:
+    def in_cells(self, cells: Ints, barycentric: Array, t: float = 0.0) -> Array:
         exponents = interpolate(self.domain, self._values, cells, barycentric)
         return np.exp(exponents, out=exponents)
 
@@ -176,7 +195,7 @@ class Gaussian(Field):
     def _at_nodes(self, t: float) -> Array:
         return np.exp(-np.square(self._offsets).sum(axis=0))
 
-    def in_cells(self, cells: Ints, barycentric: Array) -> Array:
+    def in_cells(self, cells: Ints, barycentric: Array, t: float = 0.0) -> Array:
         corners = self.domain.cells[cells]
         squares, *others = (axis[corners] @ barycentric.T for axis in self._offsets)
         squares *= -squares

@@ -20,10 +20,10 @@ from dkfem.support.errors import blaming, suggest
 from dkfem.support.text import read_text
 
 _TABLES = (
-    "name", "places", "parameters", "fields", "domain", "motion", "species", "rules", "time",
-    "regions", "observe", "galerkin",
+    "name", "places", "parameters", "fields", "domain", "motion", "species", "rules", "jumps",
+    "events", "time", "regions", "observe", "galerkin",
 )  # fmt: skip
-_MOTION = ("sigma", "potential", "pair")
+_MOTION = ("sigma", "potential", "drift", "absorb", "pair")
 _MOST_WRITTEN = 10_000  # numbers of an array that are written into a file's text
 
 

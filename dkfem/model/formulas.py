@@ -1,7 +1,9 @@
 """Fields that are expressions in the coordinates, the time, parameters and other fields."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from dkfem.model.values import digest
 from dkfem.support.arrays import Array, Ints
 from dkfem.support.cache import cached_per_owner
 from dkfem.support.errors import DkfemError, warn
+from dkfem.support.limits import check_limit
 
 _DEGREES = ("lon", "lat")
 _MOST_TERMS = 2000
@@ -50,11 +53,12 @@ class _Degrees(Nodal):
         super().__init__(domain, _lonlat(domain)[axis])
         self._axis = axis
 
-    def in_cells(self, cells: Ints, barycentric: Array) -> Array:
+    def in_cells(self, cells: Ints, barycentric: Array, t: float = 0.0) -> Array:
         domain, values = self.domain, super().in_cells(cells, barycentric)
         # Across the date line and round a pole, degrees are far from linear in a cell.
         astride = np.ptp(_lonlat(domain)[0][domain.cells[cells]], axis=1) > 180
-        points = barycentric @ domain.points[domain.cells[cells[astride]]]
+        within = barycentric if barycentric.ndim == 2 else barycentric[astride]
+        points = within @ domain.points[domain.cells[cells[astride]]]
         values[astride] = domain.unproject(points)[:, self._axis].reshape(points.shape[:2])
         return values
 
@@ -80,9 +84,43 @@ class Formula(Field):
         values = {name: field.unchecked(t) for name, field in self._fields.items()}
         return self._expression(values | {"t": t}, len(self.domain.points))
 
-    def in_cells(self, cells: Ints, barycentric: Array) -> Array:
-        values = {name: f.in_cells(cells, barycentric).ravel() for name, f in self._fields.items()}
-        return self._expression(values, len(cells) * len(barycentric)).reshape(len(cells), -1)
+    def in_cells(self, cells: Ints, barycentric: Array, t: float = 0.0) -> Array:
+        return self.sampler(cells, barycentric)(t)
+
+    def sampler(self, cells: Ints, barycentric: Array) -> Callable[[float], Array]:
+        shape = len(cells), barycentric.shape[-2]
+        changing = {
+            name: field.sampler(cells, barycentric)
+            for name, field in self._fields.items()
+            if field.changes_in_time
+        }
+        fixed = self._fields.keys() - changing
+        known = {name: self._fields[name].in_cells(cells, barycentric).ravel() for name in fixed}
+        settled = self._expression.folded if self.changes_in_time else self._expression.with_values
+        rest = settled(known)
+
+        def at(t: float) -> Array:
+            now = {name: sample(t).ravel() for name, sample in changing.items()}
+            return rest(now | {"t": t}, math.prod(shape)).reshape(shape)
+
+        return at
+
+    def spelt_out(self, prefix: str = "") -> tuple[Expression, dict[str, Field]]:
+        """Its expression and fields, with those of its formulas that change put in their place."""
+        program: list[Any] = []
+        fields: dict[str, Field] = {}
+        for step in self._expression.program:
+            field = self._fields.get(step) if isinstance(step, str) else None
+            if isinstance(field, Formula) and field.changes_in_time:
+                inner, more = field.spelt_out(f"{prefix}{step}.")
+                program, fields = program + inner.program, fields | more
+            elif field is not None:
+                program.append(name := f"{prefix}{step}")
+                fields[name] = field
+            else:
+                program.append(step)
+            check_limit("expression_length", len(program), "It has too many terms", "Simplify it")
+        return self._expression.rewritten(program), fields
 
 
 def parse_formula(scope: Scope, text: str, *own: str) -> Expression:

@@ -23,8 +23,11 @@ from dkfem.support.arrays import Array, frozen
 from dkfem.support.errors import DkfemError
 from dkfem.support.text import note_read
 
-_FIELD_KEYS = ("potential", "density", "rate", "fields", "regions", "distance")
-_FILE_KEYS = ("raster", "positions", "places", "file")
+_FIELD_KEYS = (
+    "potential", "density", "rate", "fields", "regions", "distance",
+    "sigma", "drift", "speed", "absorb", "share",
+)  # fmt: skip
+_FILE_KEYS = ("raster", "positions", "places", "file", "lines", "routes")
 _BY_NAME = ("fields", "regions", "parameters")  # their keys are the user's, and mean nothing here
 _KEPT_BYTES = 2**26
 _DEEPEST = 12

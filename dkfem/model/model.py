@@ -10,10 +10,13 @@ from typing import Any, Self
 import numpy as np
 
 from dkfem.domain import Domain
-from dkfem.model import building, names, parameters, summary, values
-from dkfem.model.fields import Field
+from dkfem.model import names, parameters, summary, values
+from dkfem.model.building import basics, moving, placing
+from dkfem.model.events import Event
 from dkfem.model.file import ModelFile
 from dkfem.model.inputs import copied, taken
+from dkfem.model.jumps import Jump
+from dkfem.model.motion import Motion
 from dkfem.model.options import GalerkinOptions, Observe
 from dkfem.model.pair import PairForce, PairPotential
 from dkfem.model.parameters import Parameter
@@ -36,17 +39,23 @@ def _as_given(name: str) -> Any:
 
 
 class Model:
-    """Agents in a `domain` that move by dX = −∇V dt + σ dB and change type by `rules`.
+    """Agents in a `domain` that move by dX = (drift − ∇V + ∇D) dt + σ dB, with D = σ²/2, and
+    change type by `rules`.
 
     A *field* may be a number, an expression, a function f(x) or f(x, t) with x of shape
     (dimension, points), nodal values, a UFL expression, a DOLFINx function, a raster's path, or a
     dictionary as in the model file. Any number below may be an expression in the `parameters`.
 
     Args:
-        sigma: σ, the strength of the random walk, for types that have none of their own.
-        potential: V, a field that may change in time.
+        sigma: σ, the strength of the random walk: a field that may change in time. This and the
+            next three hold for the types that have none of their own.
+        potential: V, a field that may change in time. Agents drift down its slope.
+        drift: a velocity, as such a field for each axis (east and north on a map); or
+            `{"lines": file, "speed": field, "width": number}` to follow rivers or roads.
+        absorb: a condition for the part of the boundary that removes agents; True for all of it.
         species: a `Species` for each type's name.
         rules: a list of `Rule`.
+        jumps, events: lists of dictionaries, with the keys of those tables in the model file.
         pair: a `PairPotential` between all agents.
         time: a `Time`. `simulate` can also be told when to end, and with what step.
         places, regions: the sites and the areas to report on, by name; for places, also a file.
@@ -73,7 +82,9 @@ class Model:
     reactions: tuple[Reaction, ...]
     conserved: Ints
     pair_force: PairForce | None
-    changes_in_time: bool
+    motions: tuple[Motion, ...]
+    long_moves: tuple[Jump, ...]
+    timetable: tuple[Event, ...]
     region_weights: Mapping[str, Array]
     recording: Observe
     scheme: GalerkinOptions
@@ -83,14 +94,13 @@ class Model:
     file: ModelFile | None = None
     _replaced: frozenset[str] = frozenset()  # the arguments that are no longer the file's
     _parts: Parts
-    _entries: list[building.Entries]
-    _potentials: list[tuple[str, Field]]
+    _entries: list[basics.Entries]
 
     def __init__(
         self,
         domain: Domain,
         *,
-        sigma: float | str | None = None,
+        sigma: Any = None,
         potential: Any = 0,
         species: Mapping[str, Species],
         rules: Sequence[Rule] = (),
@@ -103,6 +113,10 @@ class Model:
         name: str | None = None,
         parameters: Mapping[str, Any] | None = None,
         fields: Mapping[str, Any] | None = None,
+        drift: Any = None,
+        absorb: Any = None,
+        jumps: Sequence[Mapping[str, Any]] | None = None,
+        events: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self"}
         self._derive(Parts({key: taken(value, key) for key, value in given.items()}))
@@ -158,10 +172,10 @@ class Model:
 
     def _derive(self, parts: Parts) -> None:
         """Ask for every part, the quick ones first, so that any mistake shows now."""
-        domain, types = parts(names.domain_of), parts(building.type_names)
+        domain, types = parts(names.domain_of), parts(basics.type_names)
         parts(names.check_distinct)
         named = {name: parts(names.value_of, name) for name in parts(names.parameter_table)}
-        entries: list[building.Entries] = [{"domain": domain.digest, "species": list(types)}]
+        entries: list[basics.Entries] = [{"domain": domain.digest, "species": list(types)}]
         entries.append({f"parameters.{name}": value for name, value in named.items()})
 
         def described(part: Any, *keys: Any) -> Any:
@@ -172,21 +186,21 @@ class Model:
         title, set_ = parts.argument("name"), vars(self).update
         set_(domain=domain, names=types, parameters=MappingProxyType(named), _parts=parts)
         set_(name=None if title is None else values.label("name", title))
-        set_(recording=described(building.recording), scheme=described(building.scheme))
-        set_(pair_force=described(building.pair_force), span=parts(building.time))
-        set_(reactions=tuple(described(building.rule, k) for k in parts(building.given_rules)))
-        set_(conserved=parts(building.conserved))
-        described(building.shared_sigma)
-        set_(sigmas=frozen(np.array([described(building.sigma, name) for name in types])))
-        parts(building.potential, None)
-        owners = [parts(building.potential_owner, name) for name in types]
-        fields = {
-            each: described(building.checked_potential, each) for each in dict.fromkeys(owners)
-        }
-        set_(_potentials=[(building.potential_key(owner), fields[owner]) for owner in owners])
-        set_(changes_in_time=any(field.changes_in_time for field in fields.values()))
-        set_(places=described(building.places), region_weights=described(building.regions))
-        set_(starts=tuple(described(building.start, name) for name in types))
+        set_(recording=described(basics.recording), scheme=described(basics.scheme))
+        set_(pair_force=described(moving.pair_force), span=parts(basics.time))
+        set_(reactions=tuple(described(basics.rule, k) for k in parts(basics.given_rules)))
+        set_(conserved=parts(basics.conserved))
+        for setting, part in moving.SETTINGS.items():
+            parts(part, None)
+            owners = [parts(moving.owner_of, name, setting) for name in types]
+            for owner in dict.fromkeys([None] * (setting == "sigma") + owners):
+                described(part, owner)
+        set_(motions=tuple(parts(moving.motion, name) for name in types))
+        set_(sigmas=frozen(np.array([moving.in_force(parts, n, "sigma")[1] for n in types])))
+        set_(places=described(basics.places), region_weights=described(basics.regions))
+        set_(starts=tuple(described(placing.start, name) for name in types))
+        set_(long_moves=tuple(described(moving.jump, k) for k in parts(moving.given_jumps)))
+        set_(timetable=tuple(described(placing.event, k) for k in parts(placing.given_events)))
         if self.population > MAX_AGENTS:
             raise SettingError(
                 f"species: The counts add up to {self.population:g}. The most is {MAX_AGENTS:g}."
@@ -200,28 +214,33 @@ class Model:
     observe = _as_given("observe")
     galerkin = _as_given("galerkin")
     fields = _as_given("fields")
+    drift = _as_given("drift")
+    absorb = _as_given("absorb")
+    jumps = _as_given("jumps")
+    events = _as_given("events")
 
     @property
     def species(self) -> dict[str, Species]:
         """The `Species` of each type, as given."""
-        return copied(self._parts(building.given_species))
+        return copied(self._parts(basics.given_species))
 
     @property
     def rules(self) -> list[Rule]:
         """The rules, as given."""
-        return copied([*self._parts(building.given_rules).values()])
+        return copied([*self._parts(basics.given_rules).values()])
 
     @property
     def pair(self) -> PairPotential | None:
         """The pair potential, as given."""
-        return self._parts(building.given_pair)
+        return self._parts(basics.given_pair)
 
     @cached_property
     def time(self) -> Time | None:
         """The `Time` in numbers, with the step that was given or else one that suits the model."""
         if self.span is None or not self.has_free_step:
             return self.span
-        return steps.with_step(self.span, steps.longest_step(self, self.span, self.span.order))
+        longest = steps.longest_step(self, self.span, self.span.order)
+        return steps.with_step(self.span, longest, self.timetable)
 
     @property
     def has_free_step(self) -> bool:
@@ -237,7 +256,7 @@ class Model:
     @property
     def given_time(self) -> Time | None:
         """`time`, with its expressions."""
-        return self._parts(building.given_time)
+        return self._parts(basics.given_time)
 
     @property
     def given_parameters(self) -> Mapping[str, Parameter]:
@@ -250,15 +269,24 @@ class Model:
         return sum(start.count for start in self.starts)
 
     @property
+    def introduced(self) -> int:
+        """Those that events bring in."""
+        return sum(start.count for event in self.timetable for _, start in event.added)
+
+    @property
+    def changes_in_time(self) -> bool:
+        """Whether the motion of any type does."""
+        return any(motion.changes_in_time for motion in self.motions)
+
+    @property
     def has_rules(self) -> bool:
         """Whether any rule has a rate."""
         return any(rule.rate > 0 for rule in self.reactions)
 
     def potential_at(self, species: int, t: float) -> Array:
         """Nodal values of V for the type with this index in `names`."""
-        key, field = self._potentials[species]
-        with blaming(self.file.path if self.file else None), naming(key):
-            return field.at_nodes(t)
+        with blaming(self.file.path if self.file else None):
+            return self.motions[species].potential_at(t)
 
     def field_at(self, name: str, t: float = 0.0) -> Array:
         """Nodal values of one of the named `fields`."""
@@ -267,8 +295,8 @@ class Model:
             return self._parts(names.named_field, name, False).at_nodes(t)  # type: ignore[union-attr]
 
     @property
-    def _groups(self) -> list[building.Entries]:
-        return [*self._entries, building.time_entries(self.time)]
+    def _groups(self) -> list[basics.Entries]:
+        return [*self._entries, basics.time_entries(self.time)]
 
     @property
     def description(self) -> dict[str, Any]:
@@ -308,5 +336,5 @@ def _rebuilt(kind: type[Model], arguments: Mapping[str, Any]) -> Model:
     return kind(**arguments)
 
 
-def _joined(groups: list[building.Entries], left_out: Collection[int]) -> building.Entries:
+def _joined(groups: list[basics.Entries], left_out: Collection[int]) -> basics.Entries:
     return {k: v for group in groups if id(group) not in left_out for k, v in group.items()}

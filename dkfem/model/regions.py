@@ -20,22 +20,27 @@ _BUDGET = 1 << 19
 _MOST_PIECES = 256
 
 
-def region_weights(name: str, source: Any, scope: Scope) -> Array:
-    """Nodal weights in [0, 1]."""
-    field = _field(key := f"regions.{name}", source, scope)
-    with values.naming(key):
-        weights = field.at_nodes() if isinstance(field, Nodal) else _averages(field)
-        if not -1e-12 <= weights.min() <= weights.max() <= 1 + 1e-12:
-            raise DkfemError(
-                f"Its values run from {weights.min():g} to {weights.max():g}. "
-                'Give a condition, like "x < 100", or weights from 0 to 1.'
-            )
-        if not weights.any():
-            raise DkfemError("No part of the domain is in it. Check its coordinates and units.")
+def node_shares(field: Field, t: float = 0.0) -> Array:
+    """The mean over each node's region of a field that must lie in [0, 1]."""
+    plain = isinstance(field, Nodal) or field.constant is not None
+    weights = field.at_nodes(t) if plain else _averages(field, t)
+    if not -1e-12 <= weights.min() <= weights.max() <= 1 + 1e-12:
+        raise DkfemError(
+            f"Its values run from {weights.min():g} to {weights.max():g}. "
+            'Give a condition, like "x < 100", or weights from 0 to 1.'
+        )
     return frozen(weights.clip(0, 1))
 
 
-def _field(key: str, region: Any, scope: Scope) -> Field:
+def region_weights(field: Field) -> Array:
+    """Those of a region, which must not be empty."""
+    if not (weights := node_shares(field)).any():
+        raise DkfemError("No part of the domain is in it. Check its coordinates and units.")
+    return weights
+
+
+def region_field(key: str, region: Any, scope: Scope, may_change: bool = False) -> Field:
+    """Any field, or 1 inside an outline and 0 outside."""
     domain = scope.domain
     options: dict[str, Any] = {}
     keys = {str(name).lower() for name in region} if isinstance(region, Mapping) else set()
@@ -47,7 +52,7 @@ def _field(key: str, region: Any, scope: Scope) -> Field:
     elif not hasattr(region, "__geo_interface__") and not (
         isinstance(region, str | os.PathLike) and is_outline(os.fspath(region))
     ):
-        return as_field(key, region, scope)
+        return as_field(key, region, scope, may_change=may_change)
     from dkfem.domain.geo.overlay import indicator
 
     path = Path(os.path.expanduser(region)) if isinstance(region, str | os.PathLike) else None
@@ -56,14 +61,14 @@ def _field(key: str, region: Any, scope: Scope) -> Field:
         return Function(domain, indicator(path or region, domain, degrees=degrees, **options))
 
 
-def _averages(field: Field) -> Array:
+def _averages(field: Field, t: float) -> Array:
     """The field's mean over each node's region."""
     domain = field.domain
     pattern = subcells.pattern(domain.dimension, min(_BUDGET / len(domain.cells), _MOST_PIECES))
     regions = np.eye(domain.dimension + 1)[pattern.owner]
     chunks = pattern.chunks(np.arange(len(domain.cells)))
     with np.errstate(invalid="ignore"):  # the caller refuses what is not finite
-        sums = np.concatenate([field.in_cells(part, pattern.centres) @ regions for part in chunks])
+        sums = np.vstack([field.in_cells(part, pattern.centres, t) @ regions for part in chunks])
     means, corners = (sums / regions.sum(axis=0)).ravel(), domain.cells.ravel()
     measures = domain.cell_measure.repeat(domain.dimension + 1)
     return np.bincount(corners, means * measures) / np.bincount(corners, measures)

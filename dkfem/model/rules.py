@@ -4,18 +4,18 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from dkfem.model import values
-from dkfem.model.field_sources import as_field
+from dkfem.model.rates import Law, read_rate, relative
 from dkfem.model.scope import Scope
 from dkfem.model.values import SettingError, naming, show
 from dkfem.support.arrays import Array, Ints, frozen
-from dkfem.support.errors import DkfemError, show_point, suggest
+from dkfem.support.errors import DkfemError, suggest
 
 NONE = -1
 MAX_REACTANTS = 8
@@ -24,6 +24,7 @@ MAX_PRODUCTS = 1000
 _ARROW = re.compile(r"[-−–—=]{1,2}>|[→⟶⇒➔\uf0e0]")
 _BOTH_WAYS = re.compile("[<←↔⇌⇄]")
 _NOTHING = ("0", "∅", "Ø", "ø", "⌀")
+_SENSES = re.compile(r"\bdensity\s*\(")
 _TERM = re.compile(r"(?:([0-9]{1,9}) ?[*×·]? ?)?([^\W\d].*)")
 
 
@@ -33,7 +34,8 @@ class Rule:
 
     `rate` is a number or a field. It counts for each agent of the first type and each other
     agent of the second within `radius`; with one reactant, for each agent; and in "0 -> A",
-    for each unit of length, area or volume.
+    for each unit of length, area or volume. It may change in time, and its text may use
+    `density(TYPE)`: the other agents of a type within `radius`, over the domain's measure there.
     """
 
     rule: str
@@ -43,16 +45,25 @@ class Rule:
     def __post_init__(self) -> None:
         values.settle(self, values.label, "rule")
         with naming("rule"):
-            meets = len(_parse(self.rule)[0]) > 1
+            reactants = reactants_in(self.rule)
+        meets = len(reactants) > 1
         if values.is_number(self.rate):
             values.number("rate", self.rate, 0)
         values.settle(self, values.or_expression(values.positive), "radius", optional=True)
+        senses = isinstance(self.rate, str) and _SENSES.search(self.rate)
+        if senses and not reactants:
+            raise SettingError(
+                f"rate uses density(), which is counted round an agent, and {show(self.rule)} has "
+                "none. Let an agent make the newcomers, as in 'A -> A + B'."
+            )
+        if senses and self.radius is None:
+            raise SettingError("radius is missing. Give the distance over which density() counts.")
         if meets and self.radius is None:
             raise SettingError(
                 f"radius is missing. Agents must meet for {show(self.rule)}: "
                 "give the distance within which they do."
             )
-        if not meets and self.radius is not None:
+        if not (meets or senses) and self.radius is not None:
             raise SettingError(
                 f"radius has no effect, as no agents meet in {show(self.rule)}. Remove it."
             )
@@ -64,7 +75,8 @@ class Reaction:
 
     The `actor` turns into `becomes`, and `triggers[0]` into `partner_becomes`. Further triggers
     stay as they are. Those `born` appear where the actor is. The rate there is `rate` times
-    `rate_field`, which is nodal and in [0, 1], or None. Without triggers `radius` is 0.
+    `rate_field`, which is nodal and in [0, 1], or None. A rate that changes in time or with
+    densities has a `law` in place of those two. `radius` is 0 if nothing needs one.
     """
 
     text: str
@@ -76,6 +88,19 @@ class Reaction:
     rate: float
     rate_field: Array | None
     radius: float
+    law: Law | None = None
+
+    @property
+    def senses(self) -> tuple[int, ...]:
+        """The types whose density the rate depends on."""
+        return tuple(self.law.senses) if self.law else ()
+
+    def during(self, start: float, end: float) -> Self:
+        """The rule with the rate that it has over a span of time, unless that needs densities."""
+        if self.law is None or self.senses:
+            return self
+        rate, rate_field = relative(self.law.at_nodes(start, end))
+        return replace(self, rate=rate, rate_field=rate_field, law=None)
 
     @property
     def changes_partner(self) -> bool:
@@ -143,6 +168,11 @@ def _parse(text: str) -> tuple[list[str], list[str]]:
     return reactants, products
 
 
+def reactants_in(text: str) -> list[str]:
+    """The names on the left of a rule."""
+    return _parse(text)[0]
+
+
 def _terms(side: str, most: int) -> list[str]:
     if side.strip() in _NOTHING:
         return []
@@ -174,26 +204,8 @@ def _fates(reactants: list[int], products: list[int]) -> tuple[list[int], list[i
     return fates, left
 
 
-def _rate(source: Any, scope: Scope) -> tuple[float, Array | None]:
-    """The largest rate, and the rate at each node relative to it."""
-    if values.is_number(source):
-        return float(source), None
-    field, domain = as_field("rate", source, scope), scope.domain
-    if field.constant is not None and 0 <= field.constant < values.LARGEST:
-        return field.constant, None
-    with naming("rate"):
-        nodal = values.non_negative(field.at_nodes())
-    low, high = float(nodal.min()), float(nodal.max())
-    if low < 0:
-        raise SettingError(
-            f"rate is negative ({low:g}) at {show_point(domain.points[nodal.argmin()])}. "
-            "Make it 0 or more everywhere, for example with max(0, ...)."
-        )
-    return high, None if low == high else frozen(nodal / high)
-
-
-def reaction(rule: Rule, names: Sequence[str], scope: Scope) -> Reaction:
-    """The rule for a model with these types."""
+def reaction(rule: Rule, names: Sequence[str], scope: Scope, key: str = "") -> Reaction:
+    """The rule under this `key` of a model with these types."""
     sides = _parse(rule.rule)
     for name in (*sides[0], *sides[1]):
         if name not in names:
@@ -210,7 +222,7 @@ def reaction(rule: Rule, names: Sequence[str], scope: Scope) -> Reaction:
         )
     if fates[:1] == reactants[:1] and fates[1:2] != reactants[1:2]:
         reactants[:2], fates[:2] = reactants[1::-1], fates[1::-1]
-    rate, rate_field = _rate(rule.rate, scope)
+    rate, rate_field, law = read_rate(rule.rate, scope, f"{key} ({show(rule.rule)})", names)
     return Reaction(
         text=rule.rule,
         actor=reactants[0] if reactants else NONE,
@@ -221,6 +233,7 @@ def reaction(rule: Rule, names: Sequence[str], scope: Scope) -> Reaction:
         rate=rate,
         rate_field=rate_field,
         radius=scope.settings(rule, "radius").radius or 0.0,
+        law=law,
     )
 
 

@@ -25,8 +25,8 @@ class Species:
     - `near`: a site or a place's name, with a normal `spread` around it (default 0);
     - `positions`: an array (agent, axis) or a table's file, which also gives the count.
 
-    `sigma` and `potential` replace those of the model for this type. Any number may be an
-    expression in the model's parameters; a count is then rounded.
+    `sigma`, `potential`, `drift` and `absorb` replace those of the model for this type. Any number
+    may be an expression in the model's parameters; a count is then rounded.
     """
 
     count: float | str | None = None
@@ -35,8 +35,10 @@ class Species:
     near: Any = None
     spread: float | str | None = None
     positions: Any = None
-    sigma: float | str | None = None
+    sigma: Any = None
     potential: Any = None
+    drift: Any = None
+    absorb: Any = None
 
     def __post_init__(self) -> None:
         if self.count is None and self.positions is None:
@@ -44,7 +46,9 @@ class Species:
         count = values.or_expression(lambda k, v: values.whole(k, v, 0, MAX_AGENTS))
         values.settle(self, count, "count", optional=True)
         length = values.or_expression(lambda k, v: values.number(k, v, 0))
-        values.settle(self, length, "spread", "sigma", optional=True)
+        values.settle(self, length, "spread", optional=True)
+        if values.is_number(self.sigma):
+            values.settle(self, length, "sigma")
         given = [key for key in ("density", "near", "positions") if getattr(self, key) is not None]
         if len(given) > 1:
             raise SettingError(f"{given[0]} and {given[1]} both say where agents begin. Keep one.")

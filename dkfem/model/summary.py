@@ -5,6 +5,11 @@ from typing import Any
 
 from dkfem.domain import Domain
 
+_ORDER = (
+    "domain", "parameters", "fields", "motion", "species", "rules", "jumps", "events", "time",
+    "places", "regions",
+)  # fmt: skip
+
 
 def _value(value: Any) -> str:
     if isinstance(value, list):
@@ -28,23 +33,12 @@ def rows(domain: Domain, description: Mapping[str, Any]) -> list[tuple[str, str]
         section, _, rest = key.partition(".")
         if section in ("places", "regions"):
             groups.setdefault(section, []).append(rest)
-        elif rest and section in ("parameters", "fields", "motion", "species", "rules", "time"):
+        elif rest and section in _ORDER:
             group, _, name = key.rpartition(".")
             entry = _value(value) if name == "rule" else f"{name} {_value(value)}"
             groups.setdefault(group, []).append(entry)
-    order = (
-        "domain",
-        "parameters",
-        "fields",
-        "motion",
-        "species",
-        "rules",
-        "time",
-        "places",
-        "regions",
-    )
     return [
         (group, ", ".join(entries[:8]) + (f" and {len(entries) - 8} more" * (len(entries) > 8)))
-        for group, entries in sorted(groups.items(), key=lambda g: order.index(g[0].split(".")[0]))
+        for group, entries in sorted(groups.items(), key=lambda g: _ORDER.index(g[0].split(".")[0]))
         if entries
     ]

@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,15 +45,19 @@ def as_text(cell: Any) -> str:
     return cell.strip() if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
-def header_of(cells: pd.DataFrame) -> tuple[int, int]:
-    """How many columns the likeliest header names, and its row. Both are 0 if there is none."""
+def header_of(cells: pd.DataFrame, keys: Collection[str] = ()) -> tuple[int, int]:
+    """How many columns the likeliest header names, and its row. Both are 0 if there is none.
+
+    A header names coordinates, or some of the `keys` if any are given.
+    """
     best = 0, 0
     for row, *texts in cells[:_ROWS_BEFORE_HEADER].itertuples():
         found = [heading(text) for text in texts if isinstance(text, str) and text]
         axes = {each.axis for each in found if each.axis}
         # A title that mentions a coordinate has fewer known words.
         known = len(axes) + any(each.is_name or each.key in ("species", "type") for each in found)
-        if axes - {"y", "z", "northing"} and known > best[0]:
+        known = len({each.key for each in found}.intersection(keys)) if keys else known
+        if (keys or axes - {"y", "z", "northing"}) and known > best[0]:
             best = known, row
     return best
 
@@ -124,7 +129,7 @@ def _rows(lines: list[str], delimiter: str, header: list[str], path: str) -> pd.
     return _split(lines, delimiter, quoted=False) if stray else cells
 
 
-def _layout(lines: list[str]) -> tuple[str, int, list[str]]:
+def _layout(lines: list[str], keys: Collection[str]) -> tuple[str, int, list[str]]:
     """The delimiter, the header's line (0 if there is none) and its cells."""
     head, found = lines[:_ROWS_BEFORE_HEADER], []
     for delimiter in _DELIMITERS:
@@ -133,7 +138,7 @@ def _layout(lines: list[str]) -> tuple[str, int, list[str]]:
             cells = _split(text, delimiter, quoted=True)
         except pd.errors.ParserError:
             cells = _split([line[:_SPARE_CELLS] for line in text], delimiter, quoted=False)
-        known, line = header_of(cells)
+        known, line = header_of(cells, keys)
         if known:
             header = cells.loc[line].tolist()
             width = max(k for k, text in enumerate(header, 1) if text.strip())
@@ -159,11 +164,11 @@ def _check_widths(
             )
 
 
-def read_csv(path: str | os.PathLike[str]) -> Table:
-    """A text file whose header names coordinates, after any title, or that has no header."""
+def read_csv(path: str | os.PathLike[str], keys: Collection[str] = ()) -> Table:
+    """A text file with a header as `header_of` finds it, after any title, or with none."""
     lines = read_text(path).split("\n")
     try:
-        delimiter, start, header = _layout(lines)
+        delimiter, start, header = _layout(lines, keys)
         body = ["" if _COMMENT.match(line) else line for line in lines[start:]]
         cells = _rows([""] * start + body, delimiter, header, str(path))
     except pd.errors.ParserError as error:

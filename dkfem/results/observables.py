@@ -10,8 +10,9 @@ import xarray as xr
 
 from dkfem.domain import Domain
 from dkfem.model import sites
-from dkfem.model.regions import region_weights
+from dkfem.model.regions import region_field, region_weights
 from dkfem.model.scope import Scope
+from dkfem.model.values import naming
 from dkfem.results.arrival import histogram_quantile
 from dkfem.results.selection import checked_share, index_of, indices_of, names
 from dkfem.results.shares import has_share
@@ -35,7 +36,9 @@ def totals(dataset: xr.Dataset, region: str | None) -> xr.DataArray:
 
 def mean_totals(dataset: xr.Dataset, domain: Domain, region: Any) -> xr.DataArray:
     """Mean agents by (snapshot, species), in a region given as a model's would be."""
-    weights = region_weights("given", region, Scope(domain))
+    shape = region_field("regions.given", region, Scope(domain))
+    with naming("regions.given"):
+        weights = region_weights(shape)
     density = dataset["density_mean"]
     agents = density.values @ (weights * dataset["node_measure"].values)
     coordinates = {name: density[name] for name in ("snapshot", "species")}

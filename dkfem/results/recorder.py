@@ -99,7 +99,8 @@ class Recorder:
     """Totals, region totals, arrival steps and snapshots of `runs` at this rank's `nodes`.
 
     A type arrives at a node when it first has min(1, N mᵢ / (2 |domain|)) agents there, N being
-    the starting population, and at least `observe.arrival_share` of the node's agents.
+    the starting population with those that events bring in, and at least
+    `observe.arrival_share` of the node's agents.
     """
 
     positions: Callable[[int], tuple[Floats, Ints]] | None = None
@@ -114,7 +115,7 @@ class Recorder:
         self.runs = np.asarray(runs, np.int64)
         self._slots = {int(index): slot for slot, index in enumerate(layout.snapshots)}
         self._share = float(model.recording.arrival_share)
-        population = max(1, model.population)
+        population = max(1, model.population + model.introduced)
         self._least = np.minimum(1, population * domain.node_measure[nodes] / (2 * domain.measure))
 
         weights = np.array([w[nodes] for w in model.region_weights.values()], float)

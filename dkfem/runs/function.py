@@ -88,7 +88,7 @@ class ModelFunction:
     def _until_known(self, model: Model) -> Until:
         def until(stepper: Stepper, recorder: Recorder) -> bool:
             totals, arrived = recorder.totals[0], recorder.arrived_at_places()[0]
-            lost = cache(lambda: observables.lost_types(model, totals))
+            lost = cache(lambda: observables.lost_types(model, totals, recorder.time))
             return all(each.is_known(totals, arrived, lost) for each in self._wanted.values())
 
         return until

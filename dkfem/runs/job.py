@@ -80,7 +80,7 @@ def begun_with(out: files.PathLike | None, comm: MPI.Intracomm) -> dict[str, Any
 
 def check_output(model: Model, layout: Layout, runs: int, points: int = 1) -> None:
     """Refuse results that would be too large, if there were `points` of this model's size."""
-    size = points * Statistics.output_bytes(layout, runs, model.population)
+    size = points * Statistics.output_bytes(layout, runs, model.population + model.introduced)
     fewer = ", fewer values, no fields (--no-fields)" if layout.fields else ", fewer values"
     check_limit(
         "output_bytes",
@@ -141,6 +141,7 @@ class Job[T]:
             stack.enter_context(warnings_once(comm))
             with together(comm):
                 kind = methods.stepper(options.method)
+                methods.check_suits(options.method, product.examples[0])
                 self._runs = range(options.runs if kind.stochastic else 1)
                 cells = min(len(layout.domain.cells) for layout in product.layouts)
                 tasks = len(self._runs) * len(product.layouts)

@@ -69,11 +69,12 @@ class Observable:
         return np.where(reached.any(), run["time"][reached.argmax()], np.nan)[()]
 
 
-def lost_types(model: Model, totals: Array) -> Array:
-    """Whether each type has no agents, and no chain of rules that could make one."""
-    present = {NONE, *np.flatnonzero(totals).tolist()}
+def lost_types(model: Model, totals: Array, t: float) -> Array:
+    """Whether each type has no agents at this time, and nothing to come that could make one."""
+    coming = [event for event in model.timetable if event.at > t]
+    present = {NONE, *np.flatnonzero(totals).tolist(), *(s for e in coming for s, _ in e.added)}
     for _ in range(len(totals) + 1 - len(present)):
-        for rule in model.reactions:
+        for rule in (*model.reactions, *(event.rule for event in coming if event.rule)):
             if rule.rate > 0 and present >= {rule.actor, *rule.triggers}:
                 present |= {rule.becomes, rule.partner_becomes, *rule.born}
     return np.array([species not in present for species in range(len(totals))])

@@ -42,7 +42,8 @@ def stepped(model: Model, method: str, longest: float | None = None) -> Model:
         return model
     if longest is None and order_of(method, model.span) == model.span.order:
         return model  # its own `time` has that step, and keeps it
-    return model.retimed(steps.with_step(model.span, longest or longest_step(model, method)))
+    longest = longest or longest_step(model, method)
+    return model.retimed(steps.with_step(model.span, longest, model.timetable))
 
 
 def as_begun(model: Model, begun: Mapping[str, Any], point: int = 0) -> Model:

@@ -71,6 +71,21 @@ def normal(s: State) -> tuple[State, float]:
     return s, math.sqrt(-2.0 * math.log(u)) * math.cos(2.0 * math.pi * v)
 
 
+@inline
+def direction(s: State, d: int) -> tuple[State, tuple[float, float, float]]:
+    """A uniform unit vector in `d` dimensions, padded with zeros."""
+    x = y = z = 1.0
+    square = 3.0
+    while square >= 1.0:
+        s, x = uniform(s)
+        s, y = uniform(s)
+        s, z = uniform(s)
+        x, y, z = 2.0 * x - 1.0, (2.0 * y - 1.0) * (d > 1), (2.0 * z - 1.0) * (d > 2)
+        square = x * x + y * y + z * z
+    scale = 1.0 / math.sqrt(square)
+    return s, (x * scale, y * scale, z * scale)
+
+
 def _bitcast(_context: object, value: numba.types.Type) -> tuple[object, object]:
     """The bits of a float32 as an int32, or the other way round."""
     other = numba.int32 if value == numba.float32 else numba.float32

@@ -76,6 +76,21 @@ def ball_kernel(domain: Domain, radius: float) -> Kernel:
     return GridKernel.over(domain, spacing, stencil, spread_above=radius / _SPREAD_CELLS_UP_TO[d])
 
 
+@cached_per_owner
+def ball_certainty(domain: Domain, radius: float, stored: bool) -> Floats:
+    """At each node, the mean of kᵢⱼ over the agents in range, were their density uniform.
+
+    It is near 1 if the nodes tell who is within the radius, and near 0 if that is far below the
+    mesh size. The kernel is `ball_matrix` if it is `stored`, and else `ball_kernel`.
+    """
+    kernel, measure = (ball_matrix if stored else ball_kernel)(domain, radius), domain.node_measure
+    if isinstance(kernel, MatrixKernel):
+        return np.minimum(kernel.matrix.power(2) @ measure / (kernel.matrix @ measure), 1.0)
+    some = np.linspace(0, len(measure) - 1, 16).astype(int)
+    rows = kernel.apply(np.arange(len(measure)) == some[:, None])
+    return np.full(len(measure), min(np.sum(rows**2 @ measure) / np.sum(rows @ measure), 1.0))
+
+
 def _too_many(domain: Domain, spacing: float) -> bool:
     """Whether a grid would dwarf the mesh, as on a strongly graded or hollow one."""
     return grid_points(domain, spacing) > max(16 * len(domain.points), 1e4)

@@ -29,7 +29,7 @@ def stencil_offsets(widths: Ints) -> Floats:
     return np.sqrt(sum(x**2 for x in np.meshgrid(*axes, sparse=True, indexing="ij")))
 
 
-def _interpolation(x: Floats, shape: tuple[int, ...]) -> scipy.sparse.csr_array:
+def interpolation(x: Floats, shape: tuple[int, ...]) -> scipy.sparse.csr_array:
     """Multilinear weights of the grid at the points `x`, which are in grid units."""
     below = x.astype(np.int32)
     corners = np.array(list(itertools.product((0, 1), repeat=x.shape[1])))
@@ -49,7 +49,7 @@ def _deposit(
     large = domain.cell_size > spread_above
     small_part = np.repeat(domain.cell_measure[~large], d + 1) / (d + 1)
     small = np.bincount(domain.cells[~large].ravel(), small_part, minlength=n)
-    deposit = scipy.sparse.diags_array(small.astype(float)) @ _interpolation(x, shape)
+    deposit = scipy.sparse.diags_array(small.astype(float)) @ interpolation(x, shape)
     levels = np.where(large, np.ceil(d * np.log2(1.5 + 1.5 * domain.cell_size / spacing)), 0)
     for level in np.unique(levels[large]).astype(int):
         hats = simplex_points(even_points(1 << level, d))
@@ -61,7 +61,7 @@ def _deposit(
             nodes = np.broadcast_to(cells[:, None], shares.shape).ravel()
             samples = np.repeat(np.arange(len(inside)), d + 1)
             spread = scipy.sparse.csr_array((shares.ravel(), (nodes, samples)), (n, len(inside)))
-            deposit = deposit + spread @ _interpolation(inside, shape)
+            deposit = deposit + spread @ interpolation(inside, shape)
     return (scipy.sparse.diags_array(1 / domain.node_measure) @ deposit).tocsr()
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from dkfem.domain.geometry import ball_measure
 from dkfem.fem.partition import Partition
-from dkfem.methods.continuous.draws import Draws, Means
 from dkfem.methods.continuous.leap import Leap
 from dkfem.methods.continuous.pairs import Pairs
+from dkfem.methods.draws import Draws
 from dkfem.model import Model, Reaction
 from dkfem.support.arrays import Array, Ints
 
@@ -39,7 +39,7 @@ class ContinuousRules:
         def is_worth_it(rule: Reaction) -> bool:
             reach = ball_measure(domain.dimension, rule.radius + domain.size) / domain.measure
             entries = min(reach, 1.0) * partition.size**2
-            return rule.rate * dt > _NOTICEABLE and entries <= _MOST_ENTRIES
+            return (bool(rule.law) or rule.rate * dt > _NOTICEABLE) and entries <= _MOST_ENTRIES
 
         rules = self._leap.rules if self._leap and whole else []
         self._mutual = {
@@ -57,9 +57,10 @@ class ContinuousRules:
         agents = totals[:, self._rivals].sum(axis=1)
         return np.flatnonzero(agents <= _FEW_EACH * partition.size + _FEW)
 
-    def apply(self, counts: Array, states: Ints | None = None) -> None:
-        """Take a step of `counts` by (run, species, node). Whole agents draw from `states`."""
-        draws = Means() if states is None else Draws(states)
+    def apply(self, counts: Array, start: float, end: float, draws: Draws) -> None:
+        """Take the step between two times, of `counts` by (run, species, node)."""
+        for part in filter(None, (self._leap, *self._always, *self._mutual.values())):
+            part.begin(start, end)
         every, sparse = np.arange(len(counts)), self._sparse_runs(counts)
         sweeps: list[tuple[Pairs, Ints]] = [(pairs, every) for pairs in self._always]
         sweeps += [(pairs, sparse) for pairs in self._mutual.values()]

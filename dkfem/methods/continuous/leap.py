@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from dkfem.fem.partition import Partition
-from dkfem.methods.continuous.draws import Draws
+from dkfem.methods.draws import Draws
 from dkfem.methods.rates import Rates
 from dkfem.model import Reaction
 from dkfem.support.arrays import Array, Floats, Ints
@@ -97,21 +97,28 @@ class Leap:
         of = {a: [r for r, rule in enumerate(self.rules) if rule.actor == a] for a in actors}
         self._ending = {a: [r for r in of[a] if self.rules[r].changes_actor] for a in actors}
         self._sparing = {a: [r for r in of[a] if r not in self._ending[a]] for a in actors}
-        self._triggers = sorted({each for rule in self.rules for each in rule.triggers})
-        self._constant = {
-            r: np.minimum(dt * rule.local_rate(partition.order[self._owned]), _FASTEST)
-            for r, rule in enumerate(self.rules)
-            if not rule.triggers
-        }
-
-        # Sources are numbered after the other rules.
-        self._sources = {
-            len(self.rules) + k: 2 * half[self._owned] for k, (half, _) in enumerate(rates.sources)
-        }
-        self._change: Ints = np.vstack([rates.actor_change, *(c for _, c in rates.sources)])
+        self._triggers = sorted({s for rule in self.rules for s in rule.triggers + rule.senses})
+        self._change: Ints = np.vstack([rates.actor_change, rates.source_change])
         self._made = self._change.copy()
         for actor, ending in self._ending.items():
             self._made[ending, actor] += 1
+        self._settle()
+
+    def _settle(self) -> None:
+        """Note the rates that other agents have no say in. Sources are numbered after the rest."""
+        rates, owned = self._rates, self._owned
+        self._constant = {
+            r: np.minimum(local[owned] if np.ndim(local) else local, _FASTEST)
+            for r, local in enumerate(rates.local)
+            if r not in rates.kernels
+        }
+        self._sources = {r: 2 * h[owned] for r, h in enumerate(rates.sources, len(self.rules))}
+
+    def begin(self, start: float, end: float) -> None:
+        """Take the rates of the step between these times."""
+        self._rates.begin(start, end)
+        if self._rates.changes_in_time:
+            self._settle()
 
     def apply(self, counts: Array, draws: Draws, idle: tuple[Sequence[int], Array]) -> None:
         """Take a step. `idle` has some rules, and the runs in which they are left out."""
@@ -123,7 +130,7 @@ class Leap:
         if self._triggers:
             yields = self._yields(hazards)
             ahead = self._ahead(counts, events, yields)
-            later = self._hazards(ahead, ahead + counts if self._whole else None, idle)
+            later = self._hazards(ahead, ahead + counts if self._whole else ahead, idle)
             for r in self._rates.kernels:
                 self._correct(r, events, spared, yields[r], (hazards, later), draws)
             hazards = later
@@ -217,7 +224,7 @@ class Leap:
         rule, (first, last) = self.rules[r], (each.rates[r] for each in hazards)
         left, exposure = spared[rule.actor]
         but_own = last  # no event has a say in its own chance
-        if self._whole and own.keys() & {*rule.triggers}:
+        if self._whole and own.keys() & {*rule.triggers, *rule.senses}:
             but_own = np.ascontiguousarray(self._rates.without(r, own))
         rise, fall = _rise_and_fall(first, last, but_own)
         if rule.changes_actor:

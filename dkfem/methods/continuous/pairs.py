@@ -7,13 +7,13 @@ backwards, which makes the whole of second order.
 
 import math
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkfem.fem.kernels import ball_matrix
 from dkfem.fem.partition import Partition
-from dkfem.methods.rates import kernel_on
+from dkfem.methods.rates import Rates, kernel_on
 from dkfem.model import Reaction
 from dkfem.model.rules import MAX_REACTANTS
 from dkfem.support.arrays import Array, Floats, Ints, signed
@@ -159,11 +159,11 @@ def _sweep(
     backwards: bool,
     states: Ints,
 ) -> None:
-    (pointers, columns, values), (chances, diagonal) = rows, local
+    (pointers, columns, values), (by_run, diagonal) = rows, local
     actor, partner, further, at_actor, at_partner, whole = rule
     sums = np.zeros((len(further) + 2, MAX_REACTANTS))
     for run in runs:
-        n = counts[run]
+        n, chances = counts[run], by_run[min(run, len(by_run) - 1)]
         s, gap = exponential(states[run])
         for place in range(len(nodes)):
             i = nodes[len(nodes) - 1 - place if backwards else place]
@@ -209,8 +209,9 @@ class Pairs:
         self._partition = partition
         stored = kernel_on(partition, ball_matrix, rule.radius)
         self._rows = stored.rows
-        chances = np.minimum(dt / 2 * rule.local_rate(partition.order), 1e100)
-        self._local = np.full(partition.size, chances), stored.diagonal
+        self._diagonal = stored.diagonal
+        self._rates = Rates([rule], species, dt, partition, whole) if rule.law else None
+        self._take(dt * rule.local_rate(partition.order))
         further = np.array([*Counter(rule.triggers[1:]).items()], np.int64).reshape(-1, 2)
         self._rule = _Rule(rule.actor, rule.triggers[0], further, *rule.changes(species), whole)
 
@@ -221,16 +222,36 @@ class Pairs:
         self._seam = np.unique(tails[owner[tails] != owner[columns]])
         self._inner = np.setdiff1d(np.arange(partition.lo, partition.hi), self._seam)
 
+    def _take(self, local: Any) -> None:
+        chances = np.minimum(local / 2, 1e100) + np.zeros((1, self._partition.size))
+        self._local = chances, self._diagonal
+
+    def begin(self, start: float, end: float) -> None:
+        """Take the rate of the step between these times."""
+        if self._rates is not None:
+            self._rates.begin(start, end)
+            self._take(self._rates.local[0])
+
+    def _sensed(self, rates: Rates, counts: Array, wanted: Array | None) -> Floats:
+        rates(counts, wanted)
+        for row in (local := np.array(rates.local[0])):
+            self._partition.complete(row)
+        return local
+
     def apply(self, counts: Array, runs: Ints, backwards: bool, states: Ints) -> None:
         """In these `runs`, which must be the same on all ranks."""
+        if (rates := self._rates) is not None and rates.rules[0].senses and len(runs):
+            # It has the mean of its rates before and after a trial.
+            self._take(first := self._sensed(rates, counts, None))
+            self._pass(trial := counts.copy(), runs, backwards, states)
+            self._take((first + self._sensed(rates, trial, counts + trial)) / 2)
+        self._pass(counts, runs, backwards, states)
+
+    def _pass(self, counts: Array, runs: Ints, backwards: bool, states: Ints) -> None:
         for on_seam in (backwards, not backwards) if len(runs) else ():
             setting = self._rows, self._local, self._rule, backwards
             if not on_seam:
                 _sweep(counts, runs, self._inner, *setting, states)
-            elif len(self._seam):  # every rank does all of it, with the stream of the first
-                for row in counts.reshape(-1, counts.shape[-1]):
-                    self._partition.complete(row)
-                first = self._partition.comm.bcast(states.copy())
-                _sweep(counts, runs, self._seam, *setting, first)
-                if self._partition.comm.rank == 0:
-                    states[:] = first
+            elif len(self._seam):
+                with self._partition.as_one(counts, states) as shared:
+                    _sweep(counts, runs, self._seam, *setting, shared)

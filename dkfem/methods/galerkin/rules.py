@@ -11,7 +11,9 @@ from dkfem.fem.assembly import BatchForm, Space
 from dkfem.fem.kernels import ball_kernel
 from dkfem.methods.galerkin.noise import Noise
 from dkfem.model import NONE, Model, Reaction
+from dkfem.model.rates import is_faulty
 from dkfem.support.arrays import Floats
+from dkfem.support.parallel import together
 
 
 class Interaction:
@@ -23,8 +25,14 @@ class Interaction:
         self._kernels = {
             rule.radius: ball_kernel(model.domain, rule.radius)
             for rule in model.reactions
-            if rule.triggers
+            if rule.radius
         }
+        self._rooms = {
+            radius: space.local(kernel.apply(model.domain.node_measure[None]))
+            for radius, kernel in self._kernels.items()
+        }
+        self._laws = {r: r.law.prepared(space.local) for r in model.reactions if r.law}
+        self._points = model.domain.points
         rho, rate = fem.Function(space.functions), fem.Function(space.functions)
         dw = fem.Function(fem.functionspace(space.mesh, ("DG", 1)))
         w = ufl.TestFunction(space.functions)
@@ -37,12 +45,12 @@ class Interaction:
         if any(rule.changes_partner for rule in model.reactions):
             self._mass = BatchForm(space, forms.mass(rho, w), {rho: space.dofs})
 
-    def add(self, clipped: Floats, increments: Floats, loads: Floats) -> None:
+    def add(self, clipped: Floats, increments: Floats, loads: Floats, *span: float) -> None:
         """Add to the local `loads` by (run, type, node), with an increment for each rule."""
         in_range = self._in_range(clipped)
         for index, rule in enumerate(self._reactions):
             actors = np.ones_like(clipped[:, 0]) if rule.actor == NONE else clipped[:, rule.actor]
-            rate = np.broadcast_to(self._rate(rule, in_range), actors.shape)
+            rate = np.broadcast_to(self._rate(rule, in_range, actors, *span), actors.shape)
             events = self._events.assemble(actors, rate, increments[:, index])
             _book(loads, events, rule.actor, rule.becomes, *rule.born)
             if rule.changes_partner:
@@ -52,8 +60,8 @@ class Interaction:
                 )
 
     def _in_range(self, clipped: Floats) -> dict[tuple[int, float], Floats]:
-        """The agents within a radius of each node, for each triggering type and its radius."""
-        needed = {(s, rule.radius) for rule in self._reactions for s in rule.triggers}
+        """The agents within a radius of each node, for each type that counts and its radius."""
+        needed = {(s, rule.radius) for rule in self._reactions for s in rule.triggers + rule.senses}
         return {
             (s, radius): self._kernels[radius].apply(
                 self._space.whole(clipped[:, s, : self._space.owned] * self._measure)
@@ -61,7 +69,13 @@ class Interaction:
             for s, radius in sorted(needed)
         }
 
-    def _rate(self, rule: Reaction, in_range: dict[tuple[int, float], Floats]) -> Floats:
+    def _rate(
+        self,
+        rule: Reaction,
+        in_range: dict[tuple[int, float], Floats],
+        actors: Floats,
+        *span: float,
+    ) -> Floats:
         """The rate for one actor. It and each trigger already chosen cannot trigger again."""
 
         def ways(s: int, times: int) -> Floats:
@@ -70,7 +84,19 @@ class Interaction:
             left = (others - k * own.diagonal if k else others for k in chosen)
             return reduce(np.multiply, (np.maximum(self._space.local(n), 0.0) for n in left))
 
-        return rule.actor_rate(rule.local_rate(self._space.nodes), ways)
+        if rule.law is None or not rule.senses:
+            return rule.actor_rate(rule.during(*span).local_rate(self._space.nodes), ways)
+        densities = {
+            name: ways(s, 1) / self._rooms[rule.radius] for s, name in rule.law.senses.items()
+        }
+        local = self._laws[rule](*span).evaluate(densities)
+        faulty = is_faulty(local * (span[1] - span[0]))
+        with together(self._space.comm):
+            for run, node in np.argwhere(faulty & (rule.actor_rate(actors, ways) > 0))[:1]:
+                raise rule.law.fault(
+                    local[run, node], span[0], self._points[self._space.nodes[node]]
+                )
+        return rule.actor_rate(np.where(faulty, 0.0, np.maximum(local, 0.0)), ways)
 
     def _at_partners(self, rule: Reaction, events: Floats, partners: Floats) -> Floats:
         """Share each node's events among the partners in range, by the transposed kernel.

@@ -13,6 +13,7 @@ from dkfem.fem import forms
 from dkfem.fem.assembly import Space
 from dkfem.fem.compiler import compile_form
 from dkfem.fem.solver import Solver
+from dkfem.methods import check_suits
 from dkfem.methods.galerkin.motion import ExplicitMotion, ImplicitMotion
 from dkfem.methods.galerkin.noise import Noise
 from dkfem.methods.galerkin.rules import Interaction
@@ -35,6 +36,7 @@ class Galerkin:
         self, model: Model, seed: int, comm: MPI.Intracomm, earlier: Self | None = None
     ) -> None:
         assert model.time is not None
+        check_suits("galerkin", model)
         self._model, self._times, dt = model, model.time.times, model.time.dt
         self._space: Space = earlier._space if earlier else Space(model.domain, comm)
         self.seed, space = seed, self._space
@@ -53,19 +55,19 @@ class Galerkin:
         self.restore(runs, {"density": np.repeat(self._initial[None], len(runs), axis=0)})
 
     def step(self, index: int) -> None:
-        model, space = self._model, self._space
+        model, space, (start, end) = self._model, self._space, self._times[index : index + 2]
         moving = len(model.names) * model.domain.dimension
         increments = self._noise.draw(self.seed, self._runs, index, moving + len(model.reactions))
         density = space.with_ghosts(self._density)
         clipped = np.maximum(density, 0.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            loads = self._explicit.loads(density, clipped, increments[:, :moving])
+            loads = self._explicit.loads(density, clipped, increments[:, :moving], start)
             if self._rules is not None:
-                self._rules.add(clipped, increments[:, moving:], loads)
+                self._rules.add(clipped, increments[:, moving:], loads, start, end)
             loads = space.accumulate(loads)
             if not np.isfinite(self._sum(loads * loads)).all():
                 raise self._blow_up(index)
-        density = self._implicit.solve(loads, self._times[index])
+        density = self._implicit.solve(loads, start)
         agents = density * self._measure
         totals, positive = self._sum(agents), self._sum(np.maximum(agents, 0.0))
         if not self._is_sound(totals, positive):

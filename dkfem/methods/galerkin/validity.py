@@ -4,6 +4,7 @@ import numpy as np
 
 from dkfem.fem.kernels import ball_kernel
 from dkfem.model import NONE, Model, Reaction, Time
+from dkfem.model.scales.changes import across_cells, typical
 from dkfem.support.arrays import Floats
 from dkfem.support.errors import warn
 
@@ -16,23 +17,25 @@ _REMEDY = 'Use method "hybrid".'
 def warn_if_unsuited(model: Model, time: Time) -> None:
     """Judge the model by its start."""
     agents = np.array([start.count * start.shares for start in model.starts])
-    reason = _few_at_a_node(model, agents, time.steps * time.dt)
-    for rule in model.reactions:
+    density = model.population / model.domain.measure
+    rules = [typical(rule, model.domain, time, density) for rule in model.reactions]
+    reason = _few_at_a_node(model, rules, agents, time.steps * time.dt)
+    for rule in rules:
         reason = reason or _invasion(model, agents, rule)
     if reason:
         warn(f"The population is too sparse for galerkin: {reason}. {_REMEDY}")
     for s, name in enumerate(model.names):
-        if _steep_share(model, s, model.potential_at(s, time.times[0])) > 0.1:
+        if _steep_share(model, s, time.start) > 0.1:
             warn(
-                f"The potential of '{name}' changes by more than sigma² = "
+                f"The potential of '{name}', with any drift, changes by more than sigma² = "
                 f"{model.sigmas[s] ** 2:.3g} across a cell, so its density will oscillate in "
                 f'galerkin. Refine the mesh, or use method "hybrid".'
             )
 
 
-def _few_at_a_node(model: Model, agents: Floats, span: float) -> str:
+def _few_at_a_node(model: Model, rules: list[Reaction], agents: Floats, span: float) -> str:
     everyone = agents.sum(axis=0)
-    for rule in model.reactions:
+    for rule in rules:
         if rule.actor == NONE:
             everyone = everyone + span * rule.source_rate(model.domain.node_measure)
     if not everyone.any():
@@ -49,6 +52,7 @@ def _invasion(model: Model, agents: Floats, rule: Reaction) -> str:
 
     domain = model.domain
     reactants = [rule.actor, *rule.triggers]
+    reactants += [s for s in rule.senses if s not in reactants]
     for s in map(int, np.flatnonzero(rule.change(len(agents)) > 0)):
         if s not in reactants or not agents[s].any():
             continue
@@ -58,7 +62,7 @@ def _invasion(model: Model, agents: Floats, rule: Reaction) -> str:
         others = list(reactants)
         others.remove(s)
         growth = np.full(len(domain.points), rule.local_rate())
-        for other in others:
+        for other in () if rule.senses else others:
             growth *= ball_kernel(domain, rule.radius).apply(agents[other][None])[0]
         room = growth * domain.node_measure
         if not room.sum() > 0:
@@ -72,8 +76,9 @@ def _invasion(model: Model, agents: Floats, rule: Reaction) -> str:
     return ""
 
 
-def _steep_share(model: Model, s: int, potential: Floats) -> float:
+def _steep_share(model: Model, s: int, t: float) -> float:
     """The share of a type that starts in cells with a Péclet number above one."""
     cells = model.domain.cells
-    steep = np.ptp(potential[cells], axis=1) > model.sigmas[s] ** 2
+    rises, diffusivity = across_cells(model.motions[s], cells, t)
+    steep = rises > 2 * diffusivity
     return float(model.starts[s].shares[np.unique(cells[steep])].sum())

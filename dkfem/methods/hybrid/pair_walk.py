@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from dkfem.domain import Domain
-from dkfem.fem.hopping import Graph, Hopping, expected_hops, implicitness
+from dkfem.fem.hopping import Graph, Ground, Hopping, expected_hops, implicitness
 from dkfem.fem.kernels import pair_energy
 from dkfem.fem.partition import Partition
 from dkfem.model import PairForce
@@ -38,12 +38,12 @@ def _walk(
     counts: Ints,
     rows: Ints,
     graph: Graph,
-    rates: tuple[Floats, Floats, float, float],
+    rates: tuple[Floats, Floats, Ground, float],
     pair: tuple[Floats, Floats],
     owned: tuple[int, int],
     states: Ints,
 ) -> Ints:
-    shared_hops, potential, diffusivity, duration = rates
+    shared_hops, potential, (diffusivity, tailwind, absorbing), duration = rates
     points, table = pair
     moved, running = np.zeros_like(counts), np.empty(len(potential))
     for run, species in rows:
@@ -52,7 +52,7 @@ def _walk(
             for _ in range(n[origin] if n[origin] <= _FEW else 0):
                 n[origin] -= 1
                 i, first_hop = origin, True
-                while True:
+                while i == origin or not absorbing[i]:
                     first, z = signed(graph.pointers[i]), 0.0
                     degree = signed(graph.pointers[i + 1]) - first
                     here = 0.0 if i == origin else potential[i] - _energy(points, table, origin, i)
@@ -62,8 +62,8 @@ def _walk(
                         else:
                             j = signed(graph.neighbours[first + k])
                             rise = potential[j] - _energy(points, table, origin, j) - here
-                            conductance = graph.conductance[first + k]
-                            z += expected_hops(duration, conductance, diffusivity, rise)
+                            edge = graph.conductance[first + k], diffusivity[first + k]
+                            z += expected_hops(duration, *edge, rise - tailwind[first + k])
                         running[k] = z
                     theta = implicitness(z)
                     s, u = uniform(s)
@@ -90,5 +90,5 @@ class PairWalk:
 
     def take(self, counts: Ints, rows: Ints, hopping: Hopping, states: Ints) -> Ints:
         """Remove them from the (run, species) `rows` of `counts`, and return where they end."""
-        rates = hopping.hops, hopping.potential, hopping.diffusivity, hopping.duration
+        rates = hopping.hops, hopping.potential, hopping.ground, hopping.duration
         return _walk(counts, rows, hopping.graph, rates, self._pair, self._owned, states)

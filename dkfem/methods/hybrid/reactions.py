@@ -10,6 +10,7 @@ import numpy as np
 
 from dkfem.fem.occupied import occupied
 from dkfem.fem.partition import Partition
+from dkfem.methods.draws import Draws
 from dkfem.methods.hybrid.partners import COUNT, NODE, RULE, RUN, Partners
 from dkfem.methods.rates import Rates
 from dkfem.model import Model
@@ -140,15 +141,17 @@ class Reactions:
         )
         self._events: Ints = np.empty((0, 4), np.int64)
 
-    def apply(self, counts: Ints, states: Ints) -> None:
+    def apply(self, counts: Ints, start: float, end: float, draws: Draws) -> None:
         """Half of each source, the other rules, and the other half."""
+        states = draws.states
+        self._rates.begin(start, end)
         self._add_sources(counts, states)
         if self._rates.rules:
             self._react(counts, states)
         self._add_sources(counts, states)
 
     def _add_sources(self, counts: Ints, states: Ints) -> None:
-        for mean, change in self._rates.sources:
+        for mean, change in zip(self._rates.sources, self._rates.source_change, strict=True):
             _add_source(counts, mean, change, *self._bounds, states)
 
     def _react(self, counts: Ints, states: Ints) -> None:

@@ -7,7 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from dkfem.fem.partition import Partition
+from dkfem.methods.changes import Changes
 from dkfem.methods.continuous import ContinuousRules
+from dkfem.methods.draws import Draws
 from dkfem.methods.hybrid.dense import DenseStep
 from dkfem.methods.hybrid.pair_walk import PairWalk
 from dkfem.methods.hybrid.reactions import Reactions
@@ -62,11 +64,12 @@ class Hybrid:
         self.nodes = partition.order[partition.owned]
         entries = len(model.names) * partition.size
         self.batch = max(1, _BATCH_ENTRIES // entries)
-        self._rules = (
+        rules = (
             ContinuousRules(model, model.time.dt, partition, whole=True)
             if model.time.order == 2
             else Reactions(model, model.time.dt, partition)
         )
+        self._changes = Changes(model, partition, rules)
         self._transport: Transport = Transport(model, partition, True, _TOLERANCE, before)
         self.substeps = self._transport.substeps
         self._rounding = Rounding(model.domain, partition)
@@ -108,18 +111,21 @@ class Hybrid:
                     counts[nodes] = np.rint(start.count * shares)
                 elif start.count:
                     counts[nodes] = rng.multinomial(start.count, shares)
+        _start_streams(self.seed, self._runs, -2, self._rank, self._states)
+        self._changes.at_date(self._counts, 0, Draws(self._states))
 
     def step(self, index: int) -> None:
         counts, states = self._counts, self._states
         _start_streams(self.seed, self._runs, index, self._rank, states)
         for part in range(self._transport.parts):
             if part == self._transport.parts - 1:
-                self._rules.apply(counts, states)
+                self._changes.in_step(counts, index, Draws(states))
             if self._model.pair_force is None:
                 self._move(counts, states, index, part)
             else:  # each run has hop rates of its own
                 for k in range(len(counts)):
                     self._move(counts[k : k + 1], states[k : k + 1], index, part)
+        self._changes.at_date(counts, index + 1, Draws(states))
 
     def _move(self, counts: Ints, states: Ints, index: int, part: int) -> None:
         for group in self._transport.moves(counts, index, part):

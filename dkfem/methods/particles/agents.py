@@ -41,8 +41,13 @@ def along(p: Point, length: float, v: Point) -> Point:
 
 
 @inline
+def dot(u: Point, v: Point) -> float:
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+
+
+@inline
 def square(v: Point) -> float:
-    return v[0] * v[0] + v[1] * v[1] + v[2] * v[2]
+    return dot(v, v)
 
 
 @inline

@@ -9,6 +9,7 @@ import numpy as np
 
 from dkfem.domain import Domain
 from dkfem.methods.particles.terrain import survey
+from dkfem.methods.particles.walls import boundary
 from dkfem.support.arrays import Floats, Ints
 from dkfem.support.cache import cached_per_owner
 
@@ -18,15 +19,6 @@ _FACING = 0.2  # and the least cosine by which the far side faces the near one
 _MOVES_ACROSS = 12.0  # a gap, at a square corner. Agents then pass about 1% too slowly.
 _MOVES_AWAY = 3.0  # from a corner, within which it is felt
 _NEAREST = 6
-
-
-def _walls(domain: Domain) -> tuple[Ints, Floats]:
-    """The nodes of each boundary facet, and its normal into the domain."""
-    cell, opposite = np.nonzero(domain.neighbours < 0)
-    normals = domain.gradients[cell, opposite]
-    others = np.arange(domain.dimension + 1) != opposite[:, None]
-    nodes = domain.cells[cell][others].reshape(len(cell), -1)
-    return nodes, normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
 def _corners(points: Floats, walls: Ints, normals: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -76,7 +68,7 @@ def doors(domain: Domain) -> tuple[Floats, Floats]:
     if domain.dimension == 1:
         return np.empty((0, 1)), np.empty(0)
     origin = domain.points.min(axis=0)
-    points, (walls, normals) = domain.points - origin, _walls(domain)
+    points, (walls, normals) = domain.points - origin, boundary(domain)
     corners, directions, turns, curvatures = _corners(points, walls, normals)
     gaps = _gaps(corners, directions, points[walls], normals)
     sharpness = np.maximum(turns, np.minimum(gaps * curvatures, 1) / 2)  # many slight turns add up

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.methods.particles.agents import Agent, Scratch, distance_squared, position
+from dkfem.methods.particles.agents import Scratch, distance_squared, position
 from dkfem.methods.particles.bins import Cubes, cube, fill_bins, lay_grid, span
 from dkfem.methods.particles.terrain import Terrain, barycentric
 from dkfem.model import Reaction
@@ -36,6 +36,7 @@ RULE = np.dtype(
         ("triggers", "i8"),
         ("born", "i8"),
         ("field", "i8"),  # a row of `fields`, or -1
+        ("each", "i8"),  # a row of `each`, or -1
     ]
 )
 
@@ -47,6 +48,8 @@ class RuleTable(NamedTuple):
     triggers: Ints
     born: Ints
     fields: Floats
+    each: Floats
+    """For the rules that sense densities, the rate of each agent over the highest."""
 
 
 def tabulate_rules(reactions: Sequence[Reaction], dt: float) -> RuleTable:
@@ -67,15 +70,19 @@ def tabulate_rules(reactions: Sequence[Reaction], dt: float) -> RuleTable:
             len(r.triggers),
             len(r.born),
             -1 if r.rate_field is None else len(fields),
+            sum(bool(other.senses) for other in reactions[:k]) if r.senses else -1,
         )
         if r.rate_field is not None:
             fields.append(r.rate_field)
-    return RuleTable(table, triggers, born, np.array(fields, float, ndmin=2))
+    return RuleTable(table, triggers, born, np.array(fields, float, ndmin=2), np.empty((0, 0)))
 
 
 @inline
-def local_share(terrain: Terrain, fields: Floats, field: int, agent: Agent) -> float:
-    """A rule's rate where an agent is, over its highest."""
+def local_share(terrain: Terrain, rules: RuleTable, r: int, agents: Array, i: int) -> float:
+    """A rule's rate for an agent, over its highest."""
+    fields, field, agent = rules.fields, rules.table[r].field, agents[i]
+    if rules.table[r].each >= 0:
+        return rules.each[rules.table[r].each, i]
     if field < 0:
         return 1.0
     w, share = barycentric(terrain.frames, terrain.dimension, agent.cell, position(agent)), 0.0
@@ -162,7 +169,7 @@ def fire(
     length is passed in and given back.
     """
     rule, d = rules.table[r], terrain.dimension
-    chance, radius, width, field = rule.chance, rule.radius, rule.triggers, rule.field
+    chance, radius, width = rule.chance, rule.radius, rule.triggers
     kinds = rules.triggers[r, :width]
     chosen, starts, members = scratch.chosen, scratch.starts, scratch.members
     fired, when, partners, listed = scratch.fired, scratch.when, scratch.partner, scratch.events
@@ -189,7 +196,7 @@ def fire(
             gap -= bound if bound > 0.0 else 0.0
             continue
 
-        p, local = position(agent), local_share(terrain, rules.fields, field, agent)
+        p, local = position(agent), local_share(terrain, rules, r, agents, signed(i))
         time, horizon = gap / bound, 1.0 if fired[i] == IDLE else when[i]
         while time < horizon:
             s, u = uniform(s)

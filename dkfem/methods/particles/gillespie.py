@@ -26,7 +26,7 @@ from dkfem.support.random import State, exponential, stream, uniform
 
 ENDLESS = -1
 _NOBODY = -1
-_STREAM = 1
+_STREAM, _REHEARSAL = 1, 8
 _FEW, _BURST = 2_000_000, 20
 _MOST_EVENTS, _MOST_EACH = 1e8, 100  # in a step, and more for each agent
 
@@ -45,12 +45,13 @@ def _begin(
     leaves = len(sources.born)
     for r in range(len(plans)):
         plan, rule = plans[r], rules.table[r]
+        plan.chance = min(rule.chance, 1e100)
         # Without triggers, cubes serve only to tell high rates from low ones.
         width = rule.radius if rule.triggers else max(terrain.extent) / (len(agents) + 1) ** (1 / d)
         plan.scale, plan.row, plan.layer, plan.mask, _ = lay_grid(
             terrain.extent, d, width, len(agents) // 4
         )
-        if rule.field < 0 and not rule.triggers:
+        if rule.field < 0 and rule.each < 0 and not rule.triggers:
             plan.mask = 0
         plan.sides, plan.leaves = 3**d, leaves - len(sources.born)
         for side in range(plan.sides):  # by 0, 1, −1 along each axis, so that the cube is first
@@ -100,7 +101,7 @@ def _count(
     plan, rule, bags, members = rosters.plans[r], rules.table[r], rosters.bags, rosters.members
     total, chosen, own = 0.0, (_NOBODY, _NOBODY), bags[plan.first, key]
     for actor in members[own.start : own.start + own.size]:
-        rate = plan.chance * local_share(terrain, rules.fields, rule.field, agents[actor])
+        rate = plan.chance * local_share(terrain, rules, r, agents, signed(actor))
         p, partner = position(agents[actor]), _NOBODY
         for roster in range(plan.first, plan.last):
             found = 0
@@ -148,9 +149,7 @@ def _ring(
         set_leaf(tree, leaf, loose)
         return s, _NOBODY, _NOBODY
     s, actor = _candidate(s, rosters, rules, r, key, agents, drawn)
-    if actor != _NOBODY and level < loose * local_share(
-        terrain, rules.fields, rules.table[r].field, agents[actor]
-    ):
+    if actor != _NOBODY and level < loose * local_share(terrain, rules, r, agents, actor):
         failures[own] = 0
         return s, actor, drawn[0]
     failures[own] += 1
@@ -214,6 +213,8 @@ def _run(
             for b in range(rule.born):
                 agents[size] = agents[actor]
                 agents[size].kind = rules.born[r, b]
+                for row in range(len(rules.each)):
+                    rules.each[row, size] = rules.each[row, actor]
                 size += 1
             fits = _turn(rosters, agents, actor, rule.becomes)
             if rule.changes_partner and fits:
@@ -254,3 +255,20 @@ def react_in_time(
             return k, needed
         crowd.sizes[k] = bury(agents[:size])
     return 0, 0
+
+
+@compiled
+def rehearse(
+    crowd: Crowd,
+    scratch: Scratch,
+    rosters: Rosters,
+    terrain: Terrain,
+    rules: RuleTable,
+    sources: Sources,
+    seed: int,
+    step: int,
+) -> tuple[Array, int]:
+    """How the first run's agents might end, with the dead in their places, and any room lacking."""
+    s, agents = stream(seed, crowd.runs[0], step, _REHEARSAL), crowd.agents[0].copy()
+    size, needed = _run(s, rosters, rules, terrain, sources, agents, crowd.sizes[0], scratch)
+    return agents[:size], needed

@@ -22,6 +22,7 @@ from dkfem.methods.particles.terrain import (
     first_negative,
     inward,
     largest,
+    pixel_of,
     vector,
 )
 from dkfem.support.arrays import Array, Floats, Ints, signed
@@ -78,16 +79,28 @@ def downhill(terrain: Terrain, potential: Floats, dt: float, out: Floats) -> flo
 
 
 @inline
-def walk(frames: Floats, onward: Ints, d: int, cell: int, p: Point, q: Point) -> tuple[int, Point]:
-    """Go from `p` in `cell` straight towards `q`, mirrored at every wall. Gives where it ends.
+def walk(
+    frames: Floats,
+    onward: Ints,
+    d: int,
+    cell: int,
+    p: Point,
+    q: Point,
+    values: Floats | None,
+    sinks: Array | None,
+) -> tuple[int, Point, float, bool]:
+    """Go from `p` in `cell` straight towards `q`, mirrored at every wall. Gives where it ends, the
+    mean of the cells' `values` along the way, and whether it met one of the `sinks`.
 
     A walk that rounding has trapped is called off, which leaves a uniform density uniform.
     """
-    home = cell, p
+    home, mean, left, sunk = (cell, p, 1.0, False), 0.0, 1.0, False
     for _ in range(100_000 + 10 * len(frames)):
         end = barycentric(frames, d, cell, q)
         if first_negative(end) > d:
-            return cell, q
+            if values is not None:
+                mean += left * values[cell]
+            return cell, q, mean, sunk
         start = barycentric(frames, d, cell, p)
         facet, share, depth = 0, 2.0, 0.0
         for k in range(4):
@@ -96,22 +109,16 @@ def walk(frames: Floats, onward: Ints, d: int, cell: int, p: Point, q: Point) ->
             if crossing < share:
                 facet, share, depth = k, crossing, end[k]
         p = along(p, share, along(q, -1.0, p))
+        if values is not None:
+            mean, left = mean + left * share * values[cell], left * (1.0 - share)
         if onward[cell, facet] != cell:
             cell = signed(onward[cell, facet])
         else:
+            if sinks is not None:
+                sunk |= len(sinks) > 0 and sinks[cell, facet]
             normal = inward(frames, d, cell, facet)
             q = along(q, -2.0 * depth / square(normal), normal)
     return home
-
-
-@inline
-def _pixel_of(p: Point, d: int, scale: float, shape: tuple[int, int, int]) -> int:
-    """A point outside the raster gets a pixel at its edge, which has no clearance."""
-    nx, ny, nz = shape
-    x = int(min(max(p[0] * scale, 0.0), nx - 1))
-    y = int(min(max(p[1] * scale, 0.0), ny - 1)) if d > 1 else 0
-    z = int(min(max(p[2] * scale, 0.0), nz - 1)) if d > 2 else 0
-    return x + nx * (y + ny * z)
 
 
 @compiled
@@ -125,10 +132,10 @@ def _pass_doors(
     for i in range(len(agents)):
         agent, cell, p = agents[i], signed(before[i].cell), position(before[i])
         spread, left = spreads[agent.kind], 1.0
-        if spread <= longest[_pixel_of(p, d, scale, terrain.shape)]:
+        if spread <= longest[pixel_of(p, d, scale, terrain.shape)]:
             continue
         while left > 0.0:
-            part = (longest[_pixel_of(p, d, scale, terrain.shape)] / spread) ** 2
+            part = (longest[pixel_of(p, d, scale, terrain.shape)] / spread) ** 2
             part = min(left, max(part, 1 / MOST_PARTS))
             if used == len(noise):
                 s, used = fill_normals(s, noise), 0
@@ -138,7 +145,7 @@ def _pass_doors(
                 q = along(q, part, vector(drift, d, landscape[agent.kind] + cell, 0))
             if len(push):
                 q = along(q, part, (push[i, 0], push[i, 1], push[i, 2]))
-            cell, p = walk(frames, onward, d, cell, p, q)
+            cell, p, _, _ = walk(frames, onward, d, cell, p, q, None, None)
             left, used = left - part, used + d
         place(agent, p)
         agent.cell, agent.corner = cell, largest(barycentric(frames, d, cell, p))
@@ -172,7 +179,7 @@ def _aim(
             q = along(q, 1.0, (push[i, 0], push[i, 1], push[i, 2]))
         place(agent, q)
         lengths[i] = distance_squared(p, q) * scale**2
-        targets[i] = _pixel_of(q, d, scale, terrain.shape)
+        targets[i] = pixel_of(q, d, scale, terrain.shape)
         prefetch(pixels, targets[i])
 
 
@@ -269,7 +276,8 @@ def move(
                 walkers = _jump(terrain, signed(3), motion, agents, pushed, work)
             for j in range(walkers):
                 agent, old = agents[todo[1, j]], before[todo[1, j]]
-                cell, q = walk(frames, onward, d, signed(old.cell), position(old), position(agent))
+                p, q = position(old), position(agent)
+                cell, q, _, _ = walk(frames, onward, d, signed(old.cell), p, q, None, None)
                 place(agent, q)
                 agent.cell, agent.corner = cell, largest(barycentric(frames, d, cell, q))
             if len(motion.longest):
@@ -277,13 +285,3 @@ def move(
             for i in range(len(agents)):
                 agent = agents[i]
                 counts[k, agent.kind, corners[agent.cell, agent.corner]] += 1
-
-
-@compiled
-def find_corners(terrain: Terrain, agents: Array) -> None:
-    """Give agents that have a position and a cell the corner that they count towards."""
-    for i in range(len(agents)):
-        agent = agents[i]
-        agent.corner = largest(
-            barycentric(terrain.frames, terrain.dimension, agent.cell, position(agent))
-        )

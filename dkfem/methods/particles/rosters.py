@@ -21,7 +21,7 @@ type Plan = Any
 ABSENT = -1
 
 # A rule has a roster for each type of reactant, from `first`, which is the actor's, up to `last`.
-# The rest is set for each step: its `bins.Cubes`, and where its leaves begin in the tree.
+# The rest is set for each step: its chance, its `bins.Cubes`, and where its leaves begin.
 _WHOLE = ("first", "last", "row", "layer", "mask", "sides", "leaves")
 PLAN = np.dtype(
     [("chance", "f8"), ("scale", "f8"), *((n, "i8") for n in _WHOLE), ("around", "i8", 27)]
@@ -54,13 +54,13 @@ def bytes_each(rules: Sequence[Reaction]) -> int:
 
 
 def allocate_rosters(
-    rules: Sequence[Reaction], sources: int, species: int, dt: float, capacity: int
+    rules: Sequence[Reaction], sources: int, species: int, capacity: int
 ) -> Rosters:
     """For runs of up to `capacity` agents."""
     plans, roster_of = np.zeros(len(rules), PLAN), np.full((len(rules), species), ABSENT)
     picks: list[int] = []
     for plan, of_type, rule in zip(plans, roster_of, rules, strict=True):
-        plan["chance"], plan["first"] = min(rule.rate * dt, 1e100), len(picks)
+        plan["first"] = len(picks)
         for kind in dict.fromkeys([rule.actor, *rule.triggers]):
             of_type[kind] = len(picks)
             picks.append(Counter(rule.triggers)[kind])

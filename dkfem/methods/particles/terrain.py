@@ -104,6 +104,16 @@ def _distance_to_walls(points: Floats, walls: Floats) -> Floats:
 
 
 @inline
+def pixel_of(p: Point, d: int, scale: float, shape: tuple[int, int, int]) -> int:
+    """A point outside the raster gets a pixel at its edge, which has no clearance."""
+    nx, ny, nz = shape
+    x = int(min(max(p[0] * scale, 0.0), nx - 1))
+    y = int(min(max(p[1] * scale, 0.0), ny - 1)) if d > 1 else 0
+    z = int(min(max(p[2] * scale, 0.0), nz - 1)) if d > 2 else 0
+    return x + nx * (y + ny * z)
+
+
+@inline
 def vector(rows: Floats, d: int, row: int, k: int) -> Point:
     """The k-th of the vectors with `d` components that make up a row."""
     if d == 1:

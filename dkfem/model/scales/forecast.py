@@ -5,13 +5,18 @@ import math
 import numpy as np
 
 from dkfem.domain.geometry import ball_measure
+from dkfem.model.events import Event
 from dkfem.model.rules import NONE, Reaction
+from dkfem.model.scales.changes import moments, sampled
 from dkfem.model.scales.whereabouts import Whereabouts
-from dkfem.support.arrays import Floats
+from dkfem.support.arrays import Floats, Ints
 
+FEW_EVENTS = 0.01  # a rule that fires less often than this in a run does not matter
 _MOST_STEPS, _FEWEST_STEPS = 400, 20
 _CHANGE = 0.4  # of a type's number, in one step of the forecast
 _NOBODY = 1e-30
+_MOMENTS, _WINDOW = 48, 8  # at which a rate that changes is sampled, and those that count at once
+_NUDGE, _STEEPEST = 0.1, 5.0
 
 
 class Forecast:
@@ -26,8 +31,20 @@ class Forecast:
         for orders, rule in zip(self._orders, self.rules, strict=True):
             np.add.at(orders, [s for s in (rule.actor, *rule.triggers) if s != NONE], 1)
         self._acts = np.array([rule.actor for rule in self.rules])[:, None] == np.arange(types)
-        self.changed = (self._orders > 0) & (self._changes != 0)
-        """By (rule, type): whether it is a reactant whose number changes."""
+        senses = [[s in rule.senses for s in range(types)] for rule in self.rules]
+        self._has_say = (self._orders > 0) | np.array(senses, bool).reshape(-1, types)
+        self.changed = self._has_say & (self._changes != 0)
+        """By (rule, type): whether it has a say in the rate, and its number changes."""
+        self._times = where.start + where.span * np.sort(moments(_MOMENTS))
+        self._laws = {
+            r: sampled(
+                rule.law,
+                self.nodes_of(rule),
+                self._times[: None if rule.law.changes_in_time else 1],
+            )
+            for r, rule in enumerate(self.rules)
+            if rule.law
+        }
         self.rates, self.peaks = np.reshape([*map(self._mean_rates, self.rules)], (-1, 2)).T
         """The rules' constants averaged over the agents, and how much higher over the events."""
 
@@ -39,6 +56,10 @@ class Forecast:
         """The highest net rate at which each type makes more of itself."""
         self.density = 0.0
         """Of all types, averaged over time."""
+        self.densities = np.zeros((len(self.rules), types))
+        """Those of each type, averaged over each rule's events."""
+        self.responses = np.zeros((len(self.rules), types))
+        """And the slope of its rate in each density that it senses."""
         self.errors = np.zeros((3, types))
         """Each type's largest error, over its largest number. The paper's step has the first row
         times Δt, and that of second order the other two times Δt² and Δt³."""
@@ -46,27 +67,74 @@ class Forecast:
 
     def _mean_rates(self, rule: Reaction) -> tuple[float, float]:
         where = self.where
+        if rule.law:  # they are found along the way
+            return 0.0, 0.0
         if rule.actor == NONE:
             return float(rule.source_rate(where.domain.node_measure).sum()), 1.0
         if rule.rate_field is None:
             return rule.rate, 1.0
-        weights = where.agents / where.agents.sum()
-        if where.diffusion[rule.actor]:  # they may go anywhere
-            weights = (weights + where.domain.node_measure / where.domain.measure) / 2
+        weights = where.visits(rule.actor)
         mean = float(weights @ rule.rate_field)
         return rule.rate * mean, float(weights @ rule.rate_field**2) / max(mean**2, 1e-300)
+
+    def nodes_of(self, rule: Reaction) -> Ints:
+        """A sample of those at which a rule may fire."""
+        where = self.where
+        anywhere = rule.actor == NONE
+        return where.some_nodes(where.domain.node_measure if anywhere else where.visits(rule.actor))
+
+    def _laws_at(self, t: float, densities: Floats) -> tuple[Floats, Floats, Floats]:
+        """The `rates` and `peaks` about this time, and each rate's power of each density."""
+        rates, peaks, powers = self.rates.copy(), self.peaks.copy(), np.zeros_like(self._orders)
+        first = min(max(int(self._times.searchsorted(t)) - _WINDOW // 2, 0), _MOMENTS - _WINDOW)
+        cases = densities * np.vstack(
+            [np.ones(len(densities)), 1 + _NUDGE * np.eye(len(densities))]
+        )
+        for r, law in self._laws.items():
+            values, senses = law(cases), list(self.rules[r].senses)
+            values = values[:, first : first + _WINDOW] if values.shape[1] > 1 else values
+            means = values.mean(axis=(1, 2)) + 1e-150
+            rates[r] = means[0] * (self.where.domain.measure if self.rules[r].actor == NONE else 1)
+            peaks[r] = np.mean(values[0] ** 2) / means[0] ** 2
+            powers[r, senses] = np.log(means[1:] / means[0])[senses] / np.log1p(_NUDGE)
+        return rates, peaks, powers.clip(-_STEEPEST, _STEEPEST)
+
+    def _happen(self, event: Event, counts: Floats) -> Floats:
+        counts = counts.copy()
+        for species, start in event.added:
+            counts[species] += start.count
+        if event.rule is not None and event.shares is not None:
+            share = self.where.visits(event.rule.actor) @ event.shares
+            counts += share * counts[event.rule.actor] * event.rule.change(len(counts))
+        return np.maximum(counts, _NOBODY)
 
     def reach(self, rule: Reaction) -> float:
         """The measure within a rule's radius, in a domain that may be narrower than that."""
         domain = self.where.domain
-        if not rule.triggers:
+        if not rule.radius:
             return 0.0
         extent = np.ptp(domain.points[:: 1 + len(domain.points) // 20_011], axis=0)
         wide = int((extent > rule.radius).sum())
         across = math.prod(np.sort(extent)[: domain.dimension - wide])
         return across * (ball_measure(wide, rule.radius) if wide else 1.0)
 
-    def _slopes(self, firing: Floats, each: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    def meeting(self, r: int) -> tuple[int, float] | None:
+        """The type that a rule's actor meets, if any, and the rate for one such pair."""
+        rule = self.rules[r]
+        if not rule.radius or self.events[r] < FEW_EVENTS:
+            return None
+        reach = self.reach(rule)
+        if rule.triggers:
+            others = np.power(self.density * reach, len(rule.triggers) - 1)
+            met, rate = rule.triggers[0], self.rates[r] * others
+        else:
+            met = int(np.abs(self.responses[r] * self.densities[r]).argmax())
+            rate = abs(self.responses[r, met]) / reach
+        return met, rate * (1 + (rule.actor == met))
+
+    def _slopes(
+        self, firing: Floats, each: Floats, counts: Floats, orders: Floats
+    ) -> tuple[Floats, Floats]:
         """The Jacobian; and as columns, the rate of change and the rates at which errors arise.
 
         Those are the leading terms by which the steps' means differ from the equations.
@@ -74,7 +142,7 @@ class Forecast:
         changes, hazards = self._changes.T, each * self._acts
         slope, jacobian, by_actors = (
             changes @ firing,
-            changes @ (each * self._orders),
+            changes @ (each * orders),
             changes @ hazards,
         )
         by_triggers = jacobian - by_actors
@@ -91,22 +159,33 @@ class Forecast:
         counts = np.array([start.count for start in where.model.starts], float) + _NOBODY
         reach = np.array([self.reach(rule) for rule in self.rules])
         triggers = np.array([len(rule.triggers) for rule in self.rules])
-        own_change, involved = self._changes * (self._orders > 0), self._acts | self.changed
+        own_change, involved = self._changes * self._has_say, self._acts | self.changed
         errors, peak, identity = np.zeros((len(counts), 3)), counts, np.eye(len(counts))
+        coming, sums = list(where.events), np.zeros((2, len(self.rules)))
+        rates, peaks, powers = self.rates, self.peaks, np.zeros_like(self._orders)
         for _ in range(_MOST_STEPS):
+            while coming and coming[0].at <= where.start + t + 1e-9 * where.span:
+                counts = self._happen(coming.pop(0), counts)
             room = where.room_at(t + where.span / 1000)
-            firing = self.rates * np.minimum(reach / room, 1) ** triggers
+            if self._laws:
+                rates, peaks, powers = self._laws_at(where.start + t, counts / room)
+            firing = rates * np.minimum(reach / room, 1) ** triggers
             firing *= (counts**self._orders).prod(axis=1)
             each = firing[:, None] / counts
-            jacobian, slopes = self._slopes(firing, each, counts)
+            jacobian, slopes = self._slopes(firing, each, counts, self._orders + powers)
             own = (own_change * each).sum(axis=0)
             paces = np.minimum(np.abs(own), np.abs(slopes[:, 0]) / counts)
             pace = max(paces[counts > 0.5].max(initial=0), jacobian.diagonal().max(), 1e-300)
             dt = float(min(where.span - t, where.span / _FEWEST_STEPS, _CHANGE / pace))
+            dt = min(dt, coming[0].at - where.start - t) if coming else dt
             if not np.isfinite(slopes).all() or counts.max() > 1e16:
                 break
             self.events += dt * firing
             self.turnover += dt * firing[:, None] * each * involved * (counts > 0.5)
+            if self._laws:
+                sums += dt * firing * np.array([rates, peaks])
+                self.densities += dt * np.outer(firing, counts / room)
+                self.responses += dt * (firing * rates)[:, None] * powers * room / counts
             self.growth = np.maximum(self.growth, own)
             self.density += dt * counts.sum() / room
             slopes[:, 1:] += jacobian @ errors
@@ -119,5 +198,8 @@ class Forecast:
             if (t := t + dt) >= where.span:
                 break
         self.errors /= np.maximum(peak, 1.0)
-        self.turnover /= np.maximum(self.events, 1e-300)[:, None]
+        events, laws = np.maximum(self.events, 1e-300), list(self._laws)
+        for summed in self.turnover, self.densities, self.responses:
+            summed /= events[:, None]
+        self.rates[laws], self.peaks[laws] = (sums / events)[:, laws]
         self.density /= max(t, 1e-300)

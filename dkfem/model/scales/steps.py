@@ -1,26 +1,31 @@
 """The step for a model that gives none, and the internal steps of `particles`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
+from dkfem.model.events import Event
 from dkfem.model.scales.forecast import Forecast
 from dkfem.model.scales.strains import Strain, strains
 from dkfem.model.scales.whereabouts import Setting, Whereabouts
 from dkfem.model.time import Time
 
 # The strains at which `validation/thresholds.py` finds errors of about 1%
-_MOVES = {"drift step": 0.04, "pair step": 0.08, "pair stride": 0.7}
-_EITHER = {"rule step": 0.2, "landscape step": 0.15}
-_ROUNDS = _EITHER | {"contact": 0.01}
+_MOVES = {"drift step": 0.04, "pair step": 0.08, "pair stride": 0.7, "shear": 0.1}
+_EITHER = {"rule step": 0.2, "landscape step": 0.15, "season step": 0.15, "jump step": 0.2}
+_ROUNDS = _EITHER | {"contact": 0.01, "company": 0.1}
 _AIMS = {
-    1: _MOVES | {"rule step": 0.02, "landscape step": 0.01, "build-up": 0.008},
+    1: _MOVES
+    | {"rule step": 0.02, "landscape step": 0.01, "build-up": 0.008}
+    | {"season step": 0.15, "jump step": 0.02},
     2: _EITHER | {"pair step": 0.5, "encounter": 0.008, "build-up": 0.008},
 }
 _FEWEST_STEPS, _MOST_STEPS = 100, 100_000  # times of arrival are known to one step
 _ROUND = (10, 5, 2.5, 2, 1.25, 1)
+_FOR_EVENTS = 5  # times shorter, at most
 MOST_PARTS = 64
 
 
@@ -45,11 +50,18 @@ def _divides(step: float, span: float) -> bool:
     return math.isclose(span / step, round(span / step), rel_tol=1e-9)
 
 
-def with_step(time: Time, longest: float) -> Time:
-    """With a step that lands on the end and on the snapshots, and is a round number if one does."""
+def with_step(time: Time, longest: float, events: Sequence[Event] = ()) -> Time:
+    """With a step that lands on the end and on the snapshots, and is a round number if one does.
+
+    It lands on events too, unless that would make it far shorter.
+    """
     span, every = time.end - time.start, time.save_every or math.inf
     longest = min(longest, max(every, span / _MOST_STEPS))
     period = every if longest <= every < span and _divides(every, span) else span
+    for event in (event for event in events if time.start < event.at < time.end):
+        periods = (event.at - time.start) / period
+        near = Fraction(periods).limit_denominator(max(int(_FOR_EVENTS * period / longest), 1))
+        period /= near.denominator if math.isclose(near, periods, rel_tol=1e-9) else 1
     power = math.floor(math.log10(longest))
     for step in (float(f"{digits}e{power}") for digits in _ROUND):
         if step <= longest * (1 + 1e-9) and _divides(step, period):
@@ -62,7 +74,7 @@ def particle_parts(model: Setting, time: Time) -> tuple[int, int]:
     found = strains(forecast_of(model, time), time.order)
     rounds, moves = (
         min(math.ceil(time.dt / _longest(found, aims, time.dt) - 1e-9), MOST_PARTS)
-        for aims in (_ROUNDS, _MOVES)
+        for aims in (_ROUNDS, _MOVES | {"onshore": 0.1})
     )
-    sides = 1 + model.has_rules
+    sides = 1 + (model.has_rules or bool(model.long_moves))
     return rounds, sides * math.ceil(moves / rounds / sides)

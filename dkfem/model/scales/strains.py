@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from dkfem.domain.geometry import ball_measure
+from dkfem.model.fields import Field
+from dkfem.model.rates import Law
 from dkfem.model.rules import NONE, Reaction
-from dkfem.model.scales.forecast import Forecast
+from dkfem.model.scales.changes import MOMENTS, mean_rates, pace, sampled
+from dkfem.model.scales.forecast import FEW_EVENTS, Forecast
 from dkfem.model.scales.whereabouts import Whereabouts
+from dkfem.support.arrays import Floats, Ints
 
-FEW_EVENTS = 0.01  # a rule that fires less often than this in a run does not matter
-_WEAK_PAIR = 0.5  # nor does a pair energy below this many times D
+_WEAK_PAIR = 0.5  # a pair energy below this many times D does not matter
 _SHARES = np.geomspace(1e-12, 1, 1201)  # of the span: the steps that are tried
-_MOMENTS = np.arange(1, 9) * 0.6180339887 % 1  # of the span: no period has all of them in step
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,11 @@ def _powers(*factors: float) -> Callable[[Any], Any]:
 
 def _is_exact(rule: Reaction, rules: list[Reaction]) -> bool:
     """A lone, even decay, which nothing feeds and which sets off nothing, is right at any step."""
-    if rule.triggers or rule.born or rule.rate_field is not None:
+    if rule.triggers or rule.born or rule.law or rule.rate_field is not None:
         return False
-    reactants = {s for r in rules for s in (r.actor, *r.triggers) if r is not rule} - {NONE}
+    reactants = {s for r in rules for s in (r.actor, *r.triggers, *r.senses) if r is not rule} - {
+        NONE
+    }
     products = {s for r in rules for s in (r.becomes, r.partner_becomes, *r.born)}
     return rule.actor not in reactants | products and rule.becomes not in reactants
 
@@ -67,11 +71,13 @@ def _encounters(forecast: Forecast) -> Iterator[Strain]:
     """For `particles`, and as blurred by the mesh."""
     where, d = forecast.where, forecast.where.domain.dimension
     for r, rule in enumerate(forecast.rules):
-        if not rule.triggers or forecast.events[r] < FEW_EVENTS:
+        if (meeting := forecast.meeting(r)) is None:
             continue
-        reach, diffusion = forecast.reach(rule), where.diffusion[[rule.actor, rule.triggers[0]]]
-        rate = forecast.rates[r] * forecast.peaks[r] * (1 + (rule.actor == rule.triggers[0]))
-        rate *= np.power(forecast.density * reach, len(rule.triggers) - 1)
+        reach, diffusion = forecast.reach(rule), where.diffusion[[rule.actor, meeting[0]]]
+        rate = meeting[1] * forecast.peaks[r]
+        if rule.senses:  # `particles` holds such rates fixed during a round
+            fastest = forecast.turnover[r].max() * forecast.peaks[r]
+            yield Strain("company", rule.text, _powers(max(fastest, 5 * rate)))
         rate *= max(1 - reach / where.domain.measure, 0.0)
         ball = np.square(rule.radius) * 2 / (d + 2)
         for kind, variance in (("contact", ball), ("encounter", ball + where.size**2 / 3)):
@@ -87,12 +93,69 @@ def _landscapes(where: Whereabouts) -> Iterator[Strain]:
             # In equilibrium the mean of |∇V|²/D is that of ΔV, and it counts walls on slopes too.
             slopes = where.slopes(s, where.settles(s))[0]
             yield Strain("drift step", name, _powers(np.mean(slopes**2) / (d * diffusion)))
-        if model.changes_in_time:
+        if model.motions[s].potential.changes_in_time:
             moment, at = 1e-6 * where.span, partial(model.potential_at, s)
-            pairs = [(at(t), at(t + moment)) for t in where.start + where.span * _MOMENTS]
+            pairs = [(at(t), at(t + moment)) for t in where.start + where.span * MOMENTS]
             scale = max(depth, diffusion, *(np.ptp(now) for now, _ in pairs), 1e-300)
             speed = max(np.ptp(later - now) for now, later in pairs) / moment
             yield Strain("landscape step", name, _powers(speed / scale))
+
+
+def _at_times(field: Field, nodes: Ints, times: Floats) -> Floats:
+    return np.array([field.unchecked(t)[nodes] for t in times])
+
+
+def _currents(where: Whereabouts) -> Iterator[Strain]:
+    """For σ and drifts."""
+    domain = where.domain
+    for s, (name, motion) in enumerate(zip(where.model.names, where.model.motions, strict=True)):
+        if motion.is_plain:
+            continue
+        corners = where.probe(where.visits(s))
+        for field in (
+            motion.sigma,
+            *(term[0] for term in (motion.drift.terms if motion.drift else ())),
+        ):
+            if field.changes_in_time:
+                values = partial(_at_times, field, corners[:, 0])
+                yield Strain("landscape step", name, _powers(pace(values, where.start, where.span)))
+        if motion.drift:
+            velocity = max(map(motion.drift.at_nodes, where.moments), key=lambda v: np.abs(v).max())
+            shear = np.quantile(where.steepness(corners, velocity[corners]), 0.95)
+            yield Strain("shear", name, _powers(float(shear)))
+            if where.diffusion[s]:
+                cells, opposite = np.nonzero(domain.neighbours < 0)
+                normals = domain.gradients[cells, opposite]
+                inwards = np.sum(velocity[domain.boundary_facets].mean(axis=1) * normals, axis=1)
+                pressing = np.mean(inwards**2 / np.sum(normals**2, axis=1))
+                yield Strain("onshore", name, _powers(pressing / where.diffusion[s]))
+
+
+def _seasonal(law: Law, nodes: Ints, densities: Floats, hazard: float, where: Whereabouts) -> Any:
+    """A rate that is averaged over a step matters only if much happens in one."""
+    speed = pace(lambda t: sampled(law, nodes, t)(densities[None])[0], where.start, where.span)
+    if not law.is_averaged:
+        return _powers(speed)
+    return lambda dt: np.minimum(speed * dt, 1.0) * np.minimum(5 * hazard * dt, 1.0)
+
+
+def _seasons_and_jumps(forecast: Forecast) -> Iterator[Strain]:
+    where, model = forecast.where, forecast.where.model
+    hazard = float(np.max(forecast.turnover.T * forecast.peaks, initial=0.0))
+    for rule, densities in zip(forecast.rules, forecast.densities, strict=True):
+        if rule.law and rule.law.changes_in_time:
+            at = _seasonal(rule.law, forecast.nodes_of(rule), densities, hazard, where)
+            yield Strain("season step", rule.law.title, at)
+    for jump in model.long_moves:
+        weights, law = where.visits(jump.species[0]), jump.law
+        rates = mean_rates(law, where.domain, where.time) if law else jump.local_rate(0, 0)
+        rates = rates * jump.way.leaving + 0 * weights
+        usual = float(weights @ rates**2 / max(weights @ rates, 1e-300))
+        if model.has_rules or len(model.long_moves) > 1 or np.ptp(rates):
+            yield Strain("jump step", jump.key, _powers(usual))
+        if law:
+            at = _seasonal(law, where.some_nodes(weights), np.zeros(1), hazard + usual, where)
+            yield Strain("season step", jump.key, at)
 
 
 def pair_scales(forecast: Forecast) -> tuple[float, float] | None:
@@ -120,4 +183,5 @@ def strains(forecast: Forecast, order: int) -> list[Strain]:
     """All that a model has, with a step of this order."""
     with np.errstate(all="ignore"):
         kinds = _rules(forecast, order), _encounters(forecast), _landscapes(forecast.where)
-        return [strain for each in (*kinds, _pairs(forecast)) for strain in each]
+        more = _currents(forecast.where), _seasons_and_jumps(forecast), _pairs(forecast)
+        return [strain for each in (*kinds, *more) for strain in each]

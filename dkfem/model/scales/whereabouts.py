@@ -7,8 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from dkfem.domain import Domain
+from dkfem.model.events import Event
+from dkfem.model.jumps import Jump
+from dkfem.model.motion import Motion
 from dkfem.model.pair import PairForce
 from dkfem.model.rules import NONE, Reaction
+from dkfem.model.scales.changes import typical
 from dkfem.model.starts import Start
 from dkfem.model.time import Time
 from dkfem.support.arrays import Array, Floats, Ints
@@ -25,7 +29,12 @@ class Setting(Protocol):
     starts: tuple[Start, ...]
     reactions: tuple[Reaction, ...]
     pair_force: PairForce | None
-    changes_in_time: bool
+    motions: tuple[Motion, ...]
+    long_moves: tuple[Jump, ...]
+    timetable: tuple[Event, ...]
+
+    @property
+    def changes_in_time(self) -> bool: ...
 
     @property
     def has_rules(self) -> bool: ...
@@ -37,30 +46,41 @@ class Whereabouts:
     """Distributions over the nodes, and the scales of the mesh and the landscape under them."""
 
     def __init__(self, model: Setting, time: Time) -> None:
-        self.model, self.domain = model, model.domain
+        self.model, self.domain, self.time = model, model.domain, time
         self.start, self.span = time.start, time.end - time.start
         self.diffusion = np.asarray(model.sigmas) ** 2 / 2
         moments = [0.0, 0.26, 0.49, 0.73, 0.99] if model.changes_in_time else [0.0]
-        self._moments = self.start + self.span * np.array(moments)
+        self.moments = self.start + self.span * np.array(moments)
         self._settled: dict[int, Floats] = {}
+
+        self.events = sorted(
+            (event for event in model.timetable if time.start <= event.at <= time.end),
+            key=lambda event: event.at,
+        )
+        added = [each for event in self.events for each in event.added]
+        self.founders = [
+            next((new for kind, new in added if kind == s and not start.count), start)
+            for s, start in enumerate(model.starts)
+        ]
+        """The first agents of each type."""
 
         measure = self.domain.node_measure
         self.agents = np.zeros(len(measure))
-        """All types at the start, with what the sources add over the run."""
-        for start in model.starts:
+        """All types at the start, with what events and sources add over the run."""
+        for start in (*model.starts, *(new for _, new in added)):
             self.agents += start.count * start.shares
         for rule in (rule for rule in model.reactions if rule.actor == NONE):
-            self.agents += self.span * rule.source_rate(measure)
+            self.agents += self.span * typical(rule, self.domain, time).source_rate(measure)
         if not self.agents.any():
             self.agents += measure
 
     def potential(self, species: int) -> Floats:
         """V when its range is widest, of a few moments in the run."""
-        return max((self.model.potential_at(species, t) for t in self._moments), key=np.ptp)
+        return max((self.model.potential_at(species, t) for t in self.moments), key=np.ptp)
 
     def begins(self, species: int) -> Floats:
         """Where a type starts, or else where the others do."""
-        start = self.model.starts[species]
+        start = self.founders[species]
         return start.shares if start.count else self.agents
 
     def settles(self, species: int) -> Floats:
@@ -73,6 +93,14 @@ class Whereabouts:
             self._settled[species] = weight * self.domain.node_measure
         return self._settled[species]
 
+    def visits(self, species: int) -> Floats:
+        """Shares of the nodes: where the agents are at first, and half anywhere if they move."""
+        weights, model = self.agents / self.agents.sum(), self.model
+        jumps = any(species in jump.species for jump in model.long_moves)
+        if self.diffusion[species] or jumps or model.motions[species].drift:
+            return (weights + self.domain.node_measure / self.domain.measure) / 2
+        return weights
+
     def room(self, agents: Floats) -> float:
         """The measure on which a uniform density would be as crowded as `agents` are."""
         shares = agents / agents.sum()
@@ -80,12 +108,12 @@ class Whereabouts:
 
     @cached_property
     def _rooms(self) -> tuple[float, float, float]:
-        counts = [start.count for start in self.model.starts]
+        counts = [start.count for start in self.founders]
         most, first = int(np.argmax(counts)), self.room(self.agents)
         # Given positions are lumpy at the scale of the mesh, which is no crowding.
         alone = sum(
             start.count * float(start.shares @ (1 / self.domain.node_measure))
-            for start in self.model.starts
+            for start in self.founders
             if start.fixed and start.count
         )
         first = 1 / max(1 / first - alone / self.agents.sum() ** 2, 1 / self.domain.measure)
@@ -105,27 +133,30 @@ class Whereabouts:
         cell_of[cells] = np.arange(len(cells))[:, None]
         return cell_of
 
-    def _probe(self, agents: Floats) -> Ints:
-        """The corners of some cells, picked in proportion to `agents`."""
+    def some_nodes(self, agents: Floats, count: int = 32) -> Ints:
+        """So many, picked in proportion to `agents`."""
         running = np.cumsum(agents)
-        nodes = running.searchsorted((np.arange(_PROBES) + 0.5) / _PROBES * running[-1])
-        return self.domain.cells[self._cell_of[nodes]]
+        return running.searchsorted((np.arange(count) + 0.5) / count * running[-1])
 
-    def _edges(self, corners: Ints) -> Floats:
-        points = self.domain.points[corners]
-        return points[:, 1:] - points[:, :1]
+    def probe(self, agents: Floats) -> Ints:
+        """The corners of some cells, picked likewise."""
+        return self.domain.cells[self._cell_of[self.some_nodes(agents, _PROBES)]]
 
     @cached_property
     def size(self) -> float:
         """The mesh size where the agents are."""
-        points = self.domain.points[self._probe(self.agents)]
+        points = self.domain.points[self.probe(self.agents)]
         lengths = np.linalg.norm(points[:, :, None] - points[:, None], axis=-1)
         return float(np.median(lengths[lengths > 0]))
 
     def slopes(self, species: int, agents: Floats) -> tuple[Floats, Floats]:
         """|∇V|, and the change of V across the cell, for a sample of `agents`."""
-        corners = self._probe(agents)
+        corners = self.probe(agents)
         values = self.potential(species)[corners]
-        rises = (values[:, 1:] - values[:, :1])[..., None]
-        gradients = np.linalg.solve(self._edges(corners), rises)[..., 0]
-        return np.linalg.norm(gradients, axis=1), np.ptp(values, axis=1)
+        return self.steepness(corners, values[..., None]), np.ptp(values, axis=1)
+
+    def steepness(self, corners: Ints, values: Floats) -> Floats:
+        """The norm of the gradient in some cells, of values by (cell, corner, component)."""
+        points = self.domain.points[corners]
+        gradients = np.linalg.solve(points[:, 1:] - points[:, :1], values[:, 1:] - values[:, :1])
+        return np.linalg.norm(gradients, axis=(1, 2))

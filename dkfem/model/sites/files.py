@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -19,11 +20,15 @@ from dkfem.support.text import stamp
 _WORKBOOK_STARTS = b"PK\3\4", b"\xd0\xcf\x11\xe0"
 
 
-def read_table(source: TableFile) -> tuple[Table, Any]:
-    """The table, and the coordinate system that the settings give, or else the file."""
+def read_table(source: TableFile, keys: Collection[str] = ()) -> tuple[Table, Any]:
+    """The table, and the coordinate system that the settings give, or else the file.
+
+    Its header is known by some of the `keys`, or else by its coordinates.
+    """
     if is_outline(source.file):
         return _read_layer(source)
-    return _read_sheet(source) if _holds_sheets(source) else read_csv(source.file), source.crs
+    table = _read_sheet(source, keys) if _holds_sheets(source) else read_csv(source.file, keys)
+    return table, source.crs
 
 
 def _holds_sheets(source: TableFile) -> bool:
@@ -63,8 +68,8 @@ def _cells_of(sheet: Any) -> pd.DataFrame:
     return _frame([rows[k] for k in filled], [top + k + 1 for k in filled])
 
 
-def _read_sheet(source: TableFile) -> Table:
-    """The sheet that is named, or the only visible one whose header names coordinates."""
+def _read_sheet(source: TableFile, keys: Collection[str]) -> Table:
+    """The sheet that is named, or the only visible one with a header."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     stamp(path := os.fspath(source.file))
@@ -82,7 +87,7 @@ def _read_sheet(source: TableFile) -> Table:
         raise DkfemError(
             f"{path} cannot be read as a spreadsheet ({error}). Save it again as .xlsx or CSV."
         ) from None
-    headers = {name: header_of(cells) for name, cells in sheets.items() if cells.size}
+    headers = {name: header_of(cells, keys) for name, cells in sheets.items() if cells.size}
     best = min(2, max((known for known, _ in headers.values()), default=0))
     names = [name for name, (known, _) in headers.items() if known >= best]
     if len(names) > 1:

@@ -42,9 +42,15 @@ _BUILD_UP = (
     _RULES + "over the run, the relative error in type '{subject}' builds up to about {value}"
 )
 _LANDSCAPE = (
-    "The step is too long for the changing potential of '{subject}': its change in a step, over "
-    "its range, is about {value}"
+    "The step is too long for the changing potential, sigma or drift of '{subject}': its change "
+    "in a step, over its range, is about {value}"
 )
+_SEASON = (
+    "The step is too long for the changing rate of {subject}: its change in a step, over its "
+    "range, is about {value}"
+)
+_JUMP = "The step is too long for {subject}: rate × step is about {value}"
+_SHEAR = "The step is too long for the drift of '{subject}': its shear × step is about {value}"
 _DRIFT = (
     "The step is too long for the potential of '{subject}': its curvature × step is about {value}"
 )
@@ -63,6 +69,9 @@ STEP_LIMITS = {
         "rule step": Limit(0.1, NAMES, _RULE_STEP),
         "build-up": Limit(0.05, NAMES, _BUILD_UP),
         "landscape step": Limit(0.05, NAMES, _LANDSCAPE),
+        "season step": Limit(0.4, NAMES, _SEASON),
+        "jump step": Limit(0.1, NAMES, _JUMP),
+        "shear": Limit(0.3, ("particles",), _SHEAR),
         "drift step": Limit(0.2, ("particles",), _DRIFT),
         "pair step": Limit(0.3, NAMES, _PAIR),
         "pair stride": Limit(1.0, ("particles",), _PAIR_STRIDE),
@@ -71,6 +80,9 @@ STEP_LIMITS = {
         "rule step": Limit(0.4, _HOPPING, _RULE_STEP),
         "build-up": Limit(0.04, _HOPPING, _BUILD_UP),
         "landscape step": Limit(0.4, _HOPPING, _LANDSCAPE),
+        "season step": Limit(0.4, _HOPPING, _SEASON),
+        "jump step": Limit(0.5, _HOPPING, _JUMP),
+        "shear": Limit(0.3 * MOST_PARTS, ("particles",), _SHEAR),
         "encounter": Limit(0.04, ("hybrid",), _MEETING),
         "contact": Limit(0.04 * MOST_PARTS, ("particles",), _MEETING),
         "drift step": Limit(0.2 * MOST_PARTS, ("particles",), _DRIFT),
@@ -109,6 +121,35 @@ MESH_LIMITS = {
         "The mesh is too coarse for the potential of '{subject}': its change across a cell, over "
         "sigma²/2, is about {value}",
         f"{_SIZE}, a smoother potential, or {_PARTICLES}",
+    ),
+    "current": Limit(
+        1.4,
+        _HOPPING,
+        "The mesh is too coarse for the drift and the slope of '{subject}', and will spread it "
+        "too much: their speed × the mesh size, over sigma²/2, is about {value}",
+        f"{_SIZE}, or {_PARTICLES}",
+    ),
+    "jump": Limit(
+        0.5,
+        _HOPPING,
+        "The mesh is too coarse for {subject}, and will lengthen the jumps: the mesh size over "
+        "their spread along an axis is about {value}",
+        f"{_SIZE}, or {_PARTICLES}",
+    ),
+    "wall": Limit(
+        0.5,
+        _ON_MESH,
+        "The mesh is too coarse for '{subject}' at the absorbing boundary, and will remove too "
+        "many: the mesh size over the width that it starts with or spreads to is about {value}",
+        f"{_SIZE}, or {_PARTICLES}",
+    ),
+    "neighbours": Limit(
+        0.1,
+        _ON_MESH,
+        "The rate of '{subject}' is not linear in density(), and few agents are within its "
+        "radius, so chance decides more than the mesh can tell: one over their number is about "
+        "{value}",
+        f"Use a larger radius, or {_PARTICLES}",
     ),
     "pure drift": Limit(
         0.4,
@@ -196,9 +237,24 @@ def _exceeded(model: Model, methods: Sequence[str]) -> dict[str, Excess]:
     return found
 
 
+def _late_events(model: Model) -> list[str]:
+    """Those that do not happen when they should."""
+    time, notes = time_of(model), []
+    for event in model.timetable:
+        steps, when = event.steps_in(time), f"{event.key} is at {event.at:g}"
+        if steps < 0:
+            notes.append(f"{when}, before the start ({time.start:g}), and does not happen.")
+        elif steps % 1 and steps < time.steps:
+            notes.append(
+                f"{when}, between two steps, and happens at {time.times[math.ceil(steps)]:g}. "
+                "To have it on time, give a step that lands on it."
+            )
+    return notes[:1]
+
+
 def advise(model: Model, method: str) -> list[str]:
     """What is too coarse for this method, each with its value, its limit and a remedy."""
-    return [str(each) for each in _exceeded(model, [method]).values()]
+    return [*map(str, _exceeded(model, [method]).values()), *_late_events(model)]
 
 
 def warn_of_advice(
@@ -215,6 +271,10 @@ def warn_of_advice(
     for point, model in models.items():
         for kind, excess in _exceeded(model, methods).items():
             found.setdefault(kind, []).append((excess, point))
+    for note in [label(k) + note for k, model in models.items() for note in _late_events(model)][
+        :1
+    ]:
+        warn(note)
     for cases in found.values():
         excess, point = max(cases, key=lambda case: case[0].ratio)
         sampled = f", among {len(models)} that were looked at" * (len(models) < points)

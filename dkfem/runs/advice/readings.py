@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkfem.domain.geometry import ball_measure
-from dkfem.model.scales.forecast import Forecast
-from dkfem.model.scales.strains import FEW_EVENTS, pair_scales
+from dkfem.model.jumps import Dispersal
+from dkfem.model.scales.changes import across_cells
+from dkfem.model.scales.forecast import FEW_EVENTS, Forecast
+from dkfem.model.scales.strains import pair_scales
 from dkfem.model.scales.whereabouts import Whereabouts
 
 
@@ -24,10 +26,14 @@ class Reading:
 def _fronts(where: Whereabouts, forecast: Forecast) -> Iterator[Reading]:
     model, d = where.model, where.domain.dimension
     for s in map(int, np.flatnonzero(forecast.growth * where.span > 2)):
-        spreaders = [r for r in forecast.rules if s in r.triggers and r.actor != s]
+        spreaders = [r for r in forecast.rules if s in r.triggers + r.senses and r.actor != s]
         radius = max((r.radius for r in spreaders if r.change(len(model.names))[s] > 0), default=0)
-        width = math.sqrt(where.diffusion[s] / forecast.growth[s] + radius * radius / (2 * d + 4))
-        around = model.starts[s].count * ball_measure(d, min(width + where.size, 1e90))
+        diffusion = where.diffusion[s]
+        if model.motions[s].sigma.constant is None:  # that of slow land, but not of barriers
+            local = across_cells(model.motions[s], where.probe(where.visits(s)), where.start)[1]
+            diffusion = np.quantile(np.append(local[local > diffusion / 100], diffusion), 0.25)
+        width = math.sqrt(diffusion / forecast.growth[s] + radius * radius / (2 * d + 4))
+        around = where.founders[s].count * ball_measure(d, min(width + where.size, 1e90))
         if width and 0 < min(around, where.room(where.begins(s))) < where.domain.measure / 2:
             yield Reading("front", where.size / width, model.names[s])
 
@@ -41,15 +47,13 @@ def _depletions(where: Whereabouts, forecast: Forecast) -> Iterator[Reading]:
     """
     d, h = where.domain.dimension, where.size
     for r, rule in enumerate(forecast.rules):
-        if not rule.triggers or forecast.events[r] < FEW_EVENTS:
+        if (meeting := forecast.meeting(r)) is None:
             continue
-        pair = [rule.actor, rule.triggers[0]]
-        if rule.becomes == rule.actor and not rule.changes_partner:
+        pair = [rule.actor, meeting[0]]
+        if rule.becomes == rule.actor and not (rule.changes_partner or pair[0] in rule.senses):
             continue
         lifetime = min(where.span, 1 / max(forecast.turnover[r, pair].max(), 1e-300))
-        reach, diffusion = forecast.reach(rule), where.diffusion[pair].sum()
-        constant = forecast.rates[r] * reach * (1 + (pair[0] == pair[1]))
-        constant *= np.power(forecast.density * reach, len(rule.triggers) - 1)
+        constant, diffusion = meeting[1] * forecast.reach(rule), where.diffusion[pair].sum()
         t = lifetime * np.geomspace(1e-12, 1, 200)
         variance = np.square(rule.radius) * 2 / (d + 2) + 2 * diffusion * t
         fine, coarse = ((2 * np.pi * v) ** (-d / 2) for v in (variance, variance + h * h / 3))
@@ -57,9 +61,53 @@ def _depletions(where: Whereabouts, forecast: Forecast) -> Iterator[Reading]:
         yield Reading(kind, constant * np.trapezoid(fine - coarse, t), rule.text)
 
 
+def _currents(where: Whereabouts, s: int) -> Iterator[Reading]:
+    """As for a plain landscape, but where the slope and the drift are strong."""
+    name, corners = where.model.names[s], where.probe(where.visits(s))
+    found = [across_cells(where.model.motions[s], corners, t) for t in where.moments]
+    rises, diffusion = max(found, key=lambda each: each[0].sum())
+    if not diffusion.any():
+        yield Reading("pure drift", float(rises.mean()) * where.span / where.size**2, name)
+    elif rises.any():
+        ratios = rises / np.maximum(diffusion, 1e-6 * diffusion.max())
+        usual = np.quantile(ratios, 0.5, weights=rises, method="inverted_cdf")
+        yield Reading("current", float(usual), name)
+
+
+def _long_moves(where: Whereabouts) -> Iterator[Reading]:
+    """An agent leaves from anywhere in its node's region, which adds h²/6 to a jump's variance."""
+    for jump in where.model.long_moves:
+        if isinstance(jump.way, Dispersal) and jump.rate > 0:
+            variance = jump.way.mean(np.square) / where.domain.dimension
+            yield Reading("jump", where.size / math.sqrt(variance), jump.key)
+
+
+def _walls(where: Whereabouts) -> Iterator[Reading]:
+    """The agents at an absorbing node go at once, however slowly they wander."""
+    domain = where.domain
+    for s, (name, motion) in enumerate(zip(where.model.names, where.model.motions, strict=True)):
+        if motion.absorbing is not None and where.diffusion[s]:
+            nodes, begins = np.unique(domain.boundary_facets[motion.absorbing]), where.begins(s)
+            if begins[nodes].sum() > 0.01 * begins.sum():
+                width = math.sqrt(2 * where.diffusion[s] * where.span)
+                width = min(width, where.room(begins) ** (1 / domain.dimension))
+                yield Reading("wall", where.size / width, name)
+
+
+def _few_neighbours(forecast: Forecast) -> Iterator[Reading]:
+    """Relatives are close together below the mesh size, which a rate that curves will feel."""
+    for r, rule in enumerate(forecast.rules):
+        if rule.law and rule.law.curved and forecast.events[r] > FEW_EVENTS:
+            near = forecast.reach(rule) * forecast.densities[r, rule.law.curved].sum()
+            yield Reading("neighbours", 1 / near, rule.text)
+
+
 def _landscapes(where: Whereabouts) -> Iterator[Reading]:
     model = where.model
     for s, (name, diffusion) in enumerate(zip(model.names, where.diffusion, strict=True)):
+        if model.motions[s].drift or model.motions[s].sigma.constant is None:
+            yield from _currents(where, s)
+            continue
         if not np.ptp(where.potential(s)):
             continue
         first, last = (where.slopes(s, agents) for agents in (where.begins(s), where.settles(s)))
@@ -73,7 +121,7 @@ def _landscapes(where: Whereabouts) -> Iterator[Reading]:
 
 def _starts(where: Whereabouts) -> Iterator[Reading]:
     model, d = where.model, where.domain.dimension
-    for s, (start, diffusion) in enumerate(zip(model.starts, where.diffusion, strict=True)):
+    for s, (start, diffusion) in enumerate(zip(where.founders, where.diffusion, strict=True)):
         if start.count and diffusion:
             # On the mesh even a point is one cell wide.
             first = max(where.room(start.shares) ** (2 / d) - where.size**2, 0) / (4 * math.pi)
@@ -89,5 +137,8 @@ def mesh_readings(forecast: Forecast) -> Iterator[Reading]:
     yield from _depletions(where, forecast)
     yield from _landscapes(where)
     yield from _starts(where)
+    yield from _long_moves(where)
+    yield from _walls(where)
+    yield from _few_neighbours(forecast)
     if scales := pair_scales(forecast):
         yield Reading("pair range", where.size / scales[0], "")

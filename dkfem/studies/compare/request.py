@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
-from dkfem.methods import NAMES
+from dkfem.methods import NAMES, check_suits, refusal
 from dkfem.model import Model
 from dkfem.results import Layout
 from dkfem.results.layout import time_of
@@ -36,13 +36,18 @@ _AGENT_STEP = 6e-8  # seconds, roughly
 _LONG_WAIT = 1800.0
 
 
-def _chosen(methods: str | Sequence[str]) -> list[str]:
+def _chosen(methods: str | Sequence[str], model: Model) -> list[str]:
     if isinstance(methods, str) or not np.iterable(methods):
         methods = str(methods).replace(",", " ").split()
     names = [name for name in dict.fromkeys(map(str, methods)) if name != "particles"]
     for name in names:
         if name not in DENSITY_METHODS:
             raise DkfemError(f"There is no method '{name}'. {suggest(name, DENSITY_METHODS)}")
+        if len(names) == 1:
+            check_suits(name, model)
+        elif why := refusal(name, model):
+            warn(f"{why} It is left out.")
+    names = [name for name in names if not refusal(name, model)]
     if not names:
         raise DkfemError(
             f"methods names nothing to compare with particles. {suggest('', DENSITY_METHODS)}"
@@ -72,7 +77,7 @@ def _observed(model: Model, species: str | None, share: float | None) -> Model:
 
 
 def _warn_of_wait(model: Model, runs: int, ranks: int) -> None:
-    agents = model.population
+    agents = model.population + model.introduced
     seconds = _AGENT_STEP * agents * time_of(model).steps * -(-runs // ranks)
     if seconds > _LONG_WAIT:
         warn(
@@ -120,7 +125,7 @@ def compare(
     with warnings_once(comm), one_thread(), ExitStack() as stack:
         with together(comm):
             chosen = timed(model).has_free_step
-            names, model = _chosen(methods), _observed(model, species, share)
+            names, model = _chosen(methods, model), _observed(model, species, share)
             standard = checks.Standard(
                 _share("mean_tolerance", mean_tolerance, 0.05),
                 _share("spread_tolerance", spread_tolerance, 0.15),

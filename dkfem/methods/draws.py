@@ -1,16 +1,19 @@
-"""Binomial and Poisson numbers for whole arrays, or their means.
+"""Binomial, Poisson and multinomial numbers for whole arrays, or their means.
 
-Both laws have P(k)/P(k − 1) = a/k − b, so one routine serves them. It has no library calls and
+The first two have P(k)/P(k − 1) = a/k − b, so one routine serves them. It has no library calls and
 few branches, which lets the compiler work on many nodes at once.
 """
 
-from typing import Any
+import copy
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from dkfem.support.arrays import Floats, Ints, signed
 from dkfem.support.jit import compiled, inline
-from dkfem.support.random import State, fill_normals, skewed_count, uniform
+from dkfem.support.random import State, binomial, fill_normals, skewed_count, uniform
 
 _CHUNK = 256
 _MOST = 1e17
@@ -109,6 +112,48 @@ def _draw(trials: Floats, chances: Floats, poisson: bool, states: Ints) -> Float
     return counts
 
 
+@compiled
+def _share_out(counts: Floats, rows: tuple[Ints, Ints, Floats], states: Ints, out: Floats) -> None:
+    """`rows` has the running sums of each row's chances."""
+    pointers, columns, running = rows
+    for run in range(len(counts)):
+        s = states[run]
+        for i in np.flatnonzero(counts[run]):
+            left, sums = int(counts[run, i]), running[pointers[i] : pointers[i + 1]]
+            targets = columns[pointers[i] : pointers[i + 1]]
+            for k in range(len(sums) if left > len(sums) else 0):
+                before = sums[k - 1] if k else 0.0
+                s, count = binomial(s, left, (sums[k] - before) / (sums[-1] - before))
+                out[run, targets[k]] += count
+                left -= count
+            for _ in range(left):
+                s, u = uniform(s)
+                out[run, targets[np.searchsorted(sums, u * sums[-1])]] += 1
+        states[run] = s
+
+
+class Choices:
+    """Where an agent goes from each of some origins: rows of weights, in a sparse matrix."""
+
+    def __init__(self, weights: Any) -> None:
+        weights = scipy.sparse.csr_array(weights)
+        weights.eliminate_zeros()
+        lengths = np.diff(weights.indptr)
+        weights.data = weights.data / np.repeat(weights.sum(axis=1), lengths)
+        self.chances = weights
+
+    @cached_property
+    def rows(self) -> tuple[Ints, Ints, Floats]:
+        pointers, columns = (
+            a.astype(np.int64) for a in (self.chances.indptr, self.chances.indices)
+        )
+        running = self.chances.data.copy()
+        for i in np.flatnonzero(np.diff(pointers) > 1):
+            row = running[pointers[i] : pointers[i + 1]]
+            np.cumsum(row, out=row)
+        return pointers, columns, running
+
+
 def _like(values: Any, model: Floats) -> Floats:
     return values if np.shape(values) == model.shape else np.full(model.shape, values)
 
@@ -119,6 +164,12 @@ class Draws:
     def __init__(self, states: Ints) -> None:
         self.states = states
 
+    def using(self, states: Ints) -> Self:
+        """The same from other streams."""
+        other = copy.copy(self)
+        other.states = states
+        return other
+
     def binomial(self, agents: Floats, chance: Any) -> Floats:
         """A chance is cut to [0, 1]."""
         return _draw(agents, _like(chance, agents), False, self.states)
@@ -126,6 +177,12 @@ class Draws:
     def poisson(self, exposure: Floats, rate: Any) -> Floats:
         """With the mean exposure × rate."""
         return _draw(exposure, _like(rate, exposure), True, self.states)
+
+    def share_out(self, agents: Floats, choices: Choices) -> Floats:
+        """Where they are after each has made its choice."""
+        out = np.zeros((len(agents), choices.chances.shape[1]))
+        _share_out(agents, choices.rows, self.states, out)
+        return out
 
 
 class Means(Draws):
@@ -139,3 +196,6 @@ class Means(Draws):
 
     def poisson(self, exposure: Floats, rate: Any) -> Floats:
         return np.clip(exposure * rate, 0.0, _MOST)
+
+    def share_out(self, agents: Floats, choices: Choices) -> Floats:
+        return np.asarray(agents @ choices.chances)

@@ -1,0 +1,116 @@
+"""Moves with a σ that varies, a drift, or walls that absorb.
+
+Where σ varies, an agent tries moves of the largest σ, and takes each with the chance D̄/D_max, D̄
+being the harmonic mean along the way. That is the same in both directions, so a uniform density
+stays uniform; and on a line a steady flux is exact, however sharp a change. Drift is Heun's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkfem.methods.particles.agents import DEAD, Crowd, Point, along, place, position
+from dkfem.methods.particles.motion import MOST_PARTS, walk
+from dkfem.methods.particles.terrain import Terrain, barycentric, largest, pixel_of, vector
+from dkfem.methods.particles.walls import Walls, untouched
+from dkfem.support.arrays import Array, Floats, Ints, signed
+from dkfem.support.jit import compiled, inline
+from dkfem.support.random import fill_normals, stream, uniform
+
+_STREAM = 100
+
+
+class Land(NamedTuple):
+    """What one move holds for the `kinds` of agent that move alike. Unused arrays are empty."""
+
+    kinds: Array
+    spread: float
+    """The largest σ √Δt."""
+    resistance: Floats
+    """By cell, the largest D over its own."""
+    downhill: Floats
+    """−∇V Δt by cell."""
+    drift: Floats
+    """The drift times Δt, by node."""
+    sinks: Array
+    """By (cell, corner), whether the facet opposite absorbs."""
+    walls: Walls
+    """Those facets."""
+    longest: Floats
+    """By cell, the `spread` above which a move is made in parts."""
+    doors: Floats
+    """And by pixel."""
+
+
+@inline
+def _carried(terrain: Terrain, land: Land, cell: int, p: Point) -> Point:
+    """How far the slope and the drift at a point take an agent in a whole move."""
+    d, total = terrain.dimension, (0.0, 0.0, 0.0)
+    if len(land.downhill):
+        total = vector(land.downhill, d, cell, 0)
+    if len(land.drift):
+        w = barycentric(terrain.frames, d, cell, p)
+        for k in range(d + 1):
+            total = along(total, w[k], vector(land.drift, d, signed(terrain.corners[cell, k]), 0))
+    return total
+
+
+@compiled
+def roam(crowd: Crowd, terrain: Terrain, land: Land, push: Floats, seed: int, step: int) -> None:
+    """Move the agents of the land's kinds. Those that are absorbed become DEAD."""
+    frames, onward, d, scale = terrain.frames, terrain.onward, terrain.dimension, 1 / terrain.pixel
+    noise, varies = np.empty(192, np.float32), len(land.resistance) > 0
+    carried = len(land.downhill) + len(land.drift) + push.shape[1] > 0
+    for k in range(len(crowd.runs)):
+        s, used = (
+            stream(seed, crowd.runs[k], step, _STREAM + int(np.argmax(land.kinds))),
+            len(noise),
+        )
+        for i in range(crowd.sizes[k]):
+            agent = crowd.agents[k, i]
+            if agent.kind == DEAD or not land.kinds[agent.kind]:
+                continue
+            cell, p, left, absorbed = signed(agent.cell), position(agent), 1.0, False
+            while left > 0.0 and not absorbed:
+                most = land.longest[cell]
+                if len(land.doors):
+                    most = min(most, land.doors[pixel_of(p, d, scale, terrain.shape)])
+                part = min(left, max((most / land.spread) ** 2, 1 / MOST_PARTS))
+                if used == len(noise):
+                    s, used = fill_normals(s, noise), 0
+                zeta = float(noise[used]), float(noise[used + d // 2]), float(noise[used + d - 1])
+                spread, left, used = land.spread * np.sqrt(part), left - part, used + d
+                q = along(p, spread, (zeta[0], zeta[1] * (d > 1), zeta[2] * (d > 2)))
+                if varies:
+                    s, u = uniform(s)
+                    met = walk(frames, onward, d, cell, p, q, land.resistance, land.sinks)
+                    if not u * met[2] < 1.0:
+                        q, spread, met = p, 0.0, (cell, p, 1.0, False)
+                if carried:
+                    if push.shape[1]:
+                        q = along(q, part, (push[k, i, 0], push[k, i, 1], push[k, i, 2]))
+                    first = _carried(terrain, land, cell, p)
+                    q = along(q, part, first)
+                    if len(land.drift):
+                        ahead, there, _, _ = walk(frames, onward, d, cell, p, q, None, None)
+                        later = _carried(terrain, land, ahead, there)
+                        q = along(q, part / 2, along(later, -1.0, first))
+                if carried or not varies:
+                    met = walk(frames, onward, d, cell, p, q, None, land.sinks)
+                cell, q, _, absorbed = met
+                if len(land.sinks) and not absorbed:
+                    s, u = uniform(s)
+                    absorbed = u > untouched(land.walls, d, p, q, spread * spread)
+                p = q
+            place(agent, p)
+            agent.cell, agent.corner = cell, largest(barycentric(frames, d, cell, p))
+            agent.kind = DEAD if absorbed else agent.kind
+
+
+@compiled
+def count_at_nodes(crowd: Crowd, corners: Ints, counts: Ints) -> None:
+    """Fill `counts` by (run, type, node)."""
+    counts[:] = 0
+    for k in range(len(crowd.runs)):
+        for agent in crowd.agents[k, : crowd.sizes[k]]:
+            counts[k, agent.kind, corners[agent.cell, agent.corner]] += 1

@@ -1,0 +1,176 @@
+"""The arguments, the time, what is recorded, and the rules."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from dkfem.model import sites, values
+from dkfem.model.fields import Field
+from dkfem.model.inputs import in_mesh_coordinates, opened
+from dkfem.model.names import domain_of, entry, scope_of
+from dkfem.model.options import GalerkinOptions, Observe, build
+from dkfem.model.pair import PairPotential
+from dkfem.model.parts import Parts
+from dkfem.model.rates import Law
+from dkfem.model.regions import region_field, region_weights
+from dkfem.model.rules import Reaction, Rule, conserved_sums, reaction, type_name
+from dkfem.model.species import Species
+from dkfem.model.time import Time
+from dkfem.model.values import SettingError, naming
+from dkfem.support.arrays import Array, Ints
+
+type Entries = dict[str, Any]
+type Described[T] = tuple[T, Entries]
+
+_CHECKED_TIMES = 9
+
+
+def under(key: str, entries: Mapping[str, Any]) -> Entries:
+    return {f"{key}.{name}": value for name, value in entries.items() if value is not None}
+
+
+# The arguments, in the classes that Python's callers use
+
+
+def given_species(parts: Parts) -> dict[str, Species]:
+    given = values.table("species", parts.argument("species"))
+    species = {type_name(n): build(Species, f"species.{n}", each) for n, each in given.items()}
+    if not species:
+        raise SettingError("species is empty. Add a type of agent, with a count.")
+    if len(species) < len(given):
+        raise SettingError("species has two types whose names look the same. Rename one.")
+    return species
+
+
+def listed(parts: Parts, key: str) -> dict[int, Any]:
+    given = [] if (given := parts.argument(key)) is None and key != "rules" else given
+    if not isinstance(given, list):
+        raise values.wrong(key, given, f"a list; in a model file, put [[{key}]] above each")
+    return dict(enumerate(given))
+
+
+def given_rules(parts: Parts) -> dict[int, Rule]:
+    rules = parts(listed, "rules")
+    return {k: build(Rule, f"rules.{k}", each, ("rule", "rate")) for k, each in rules.items()}
+
+
+def given_pair(parts: Parts) -> PairPotential | None:
+    pair, required = parts.argument("pair"), ("potential", "cutoff")
+    return None if pair is None else build(PairPotential, "motion.pair", pair, required)
+
+
+def given_time(parts: Parts) -> Time | None:
+    time = parts.argument("time")
+    return None if time is None else build(Time, "time", time, ("end",))
+
+
+def given_regions(parts: Parts) -> dict[str, Any]:
+    regions = parts.argument("regions")
+    regions = values.table("regions", {} if regions is None else regions)
+    return {values.label("regions", name): source for name, source in regions.items()}
+
+
+def setting_of(parts: Parts, name: str, key: str) -> Any:
+    return getattr(parts(given_species)[name], key)
+
+
+def type_names(parts: Parts) -> tuple[str, ...]:
+    return tuple(parts(given_species))
+
+
+# Time, and what is recorded
+
+
+def time(parts: Parts) -> Time | None:
+    if (given := parts(given_time)) is None:
+        return None
+    with naming("time"):
+        if str(given.step).lower() == "auto" and given.step not in scope_of(parts).parameters:
+            raise SettingError("step is 'auto'. Leave it out, and dkfem chooses one.")
+        return scope_of(parts).settings(given, "end", "step", "start", "save_every")
+
+
+def time_entries(span: Time | None) -> Entries:
+    return {} if span is None else under("time", asdict(span))
+
+
+def recording(parts: Parts) -> Described[Observe]:
+    given = parts.argument("observe")
+    observe = build(Observe, "observe", {} if given is None else given)
+    with naming("observe"):
+        observe = observe.evaluated(scope_of(parts))
+    if observe.species is not None:
+        values.choice("observe.species", observe.species, parts(type_names))
+    return observe, under("observe", asdict(observe))
+
+
+def scheme(parts: Parts) -> Described[GalerkinOptions]:
+    given = parts.argument("galerkin")
+    options = build(GalerkinOptions, "galerkin", {} if given is None else given)
+    return options, under("galerkin", asdict(options))
+
+
+def places(parts: Parts) -> Described[Mapping[str, Array]]:
+    given = opened(parts.argument("places"))
+    if isinstance(given, Mapping) and not sites.is_file(given):
+        given = scope_of(parts).coordinates("places", given)
+    found = {n: in_mesh_coordinates(p) for n, p in sites.places(given, parts(domain_of)).items()}
+    return MappingProxyType(found), under("places", {n: p.tolist() for n, p in found.items()})
+
+
+def region_shape(parts: Parts, name: str) -> Field:
+    source = opened(parts(entry, given_regions, name))
+    return region_field(f"regions.{name}", source, scope_of(parts))
+
+
+def region(parts: Parts, name: str) -> Array:
+    shape = parts(region_shape, name)
+    with naming(f"regions.{name}"):
+        return region_weights(shape)
+
+
+def regions(parts: Parts) -> Described[Mapping[str, Array]]:
+    found = {name: parts(region, name) for name in parts(given_regions)}
+    digests = {name: values.digest(weights) for name, weights in found.items()}
+    return MappingProxyType(found), under("regions", digests)
+
+
+# Rules
+
+
+def checked_times(parts: Parts, changes: bool) -> list[float]:
+    """When a field is tried on loading, so that NaN does not wait for a run."""
+    if not changes:
+        return [0.0]
+    span = parts(time)
+    return np.linspace(span.start, span.end, _CHECKED_TIMES).tolist() if span else []
+
+
+def rate_entry(parts: Parts, rate: float, field: Array | None, law: Law | None) -> Any:
+    if law is not None:
+        return law.description(parts(checked_times, law.is_opaque))
+    return rate if field is None else f"up to {rate!r} [{values.digest(field)}]"
+
+
+def rule(parts: Parts, k: int) -> Described[Reaction]:
+    with naming(key := f"rules.{k}"):
+        given = opened(parts(entry, given_rules, k))
+        new = reaction(given, parts(type_names), scope_of(parts), key)
+    rate = rate_entry(parts, new.rate, new.rate_field, new.law)
+    return new, under(key, {"rule": new.text, "rate": rate, "radius": new.radius or None})
+
+
+def _changes(parts: Parts) -> list[list[int]]:
+    reactions, types = (parts(rule, k)[0] for k in parts(given_rules)), len(parts(type_names))
+    changes = [each.change(types).tolist() for each in reactions if each.rate > 0]
+    own = [parts(setting_of, name, "absorb") for name in parts(type_names)]
+    absorbing = [parts.argument("absorb") if each is None else each for each in own]
+    lost = [s for s, given in enumerate(absorbing) if given is not None and given is not False]
+    return changes + [[-(k == s) for k in range(types)] for s in lost]
+
+
+def conserved(parts: Parts) -> Ints:
+    return conserved_sums(parts(_changes), len(parts(type_names)))

@@ -1,0 +1,185 @@
+"""How each type moves, and its jumps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dkfem.model import values
+from dkfem.model.building import basics
+from dkfem.model.building.basics import Described, checked_times, setting_of, type_names, under
+from dkfem.model.drift import Drift, as_drift
+from dkfem.model.field_sources import as_field
+from dkfem.model.fields import Field, Function, Nodal
+from dkfem.model.inputs import opened
+from dkfem.model.jumps import Dispersal, Jump, Network, kind_of, routes_in
+from dkfem.model.motion import Motion, absorbing_facets, checked_sigma
+from dkfem.model.names import domain_of, entry, scope_of
+from dkfem.model.pair import PairForce
+from dkfem.model.parts import Parts
+from dkfem.model.rates import read_rate
+from dkfem.model.regions import region_field
+from dkfem.model.values import SettingError, naming
+from dkfem.support.arrays import Array
+from dkfem.support.errors import DkfemError
+
+_JUMP_KEYS = ("species", "rate", "kernel", "cutoff", "outside", "from", "to", "routes")
+_ENDS = ("from", "to")
+
+# An owner is a type with a setting of its own, or None for the shared setting.
+
+
+def owner_of(parts: Parts, name: str, setting: str) -> str | None:
+    return None if parts(setting_of, name, setting) is None else name
+
+
+def _key(owner: str | None, setting: str) -> str:
+    return f"species.{owner}.{setting}" if owner else f"motion.{setting}"
+
+
+def _given(parts: Parts, owner: str | None, setting: str) -> tuple[str, Any]:
+    given = parts(setting_of, owner, setting) if owner else parts.argument(setting)
+    return _key(owner, setting), opened(given)
+
+
+def _tried(parts: Parts, key: str, field: Field) -> tuple[list[Array], Any]:
+    """The nodal values at some times, and the field's entry in the description."""
+    with naming(key):
+        samples = [field.at_nodes(t) for t in parts(checked_times, field.changes_in_time)]
+    return samples, values.digest(*samples) if isinstance(field, Function) else field.description
+
+
+def sigma(parts: Parts, owner: str | None) -> Described[tuple[Field, float] | None]:
+    """The field, and the root of its mean square."""
+    (key, given), domain = _given(parts, owner, "sigma"), parts(domain_of)
+    if given is None:
+        return None, {}
+    if isinstance(given, bool):
+        raise values.wrong(key, given, "a number or a field")
+    field = as_field(key, given, scope_of(parts), may_change=True)
+    if field.constant is not None:
+        number = values.number(key, field.constant, 0)
+        return (field, number), {key: number}
+    samples, description = _tried(parts, key, field)
+    with naming(key):
+        times = parts(checked_times, field.changes_in_time)
+        for t, sample in zip(times, samples, strict=True):
+            checked_sigma(sample, lambda: domain.points, f" at t = {t:g}" * field.changes_in_time)
+    squares = [np.average(each**2, weights=domain.node_measure) for each in samples]
+    return (field, float(np.sqrt(np.mean(squares or np.nan)))), {key: description}
+
+
+def potential(parts: Parts, owner: str | None) -> Described[Field]:
+    key, given = _given(parts, owner, "potential")
+    field = as_field(key, given, scope_of(parts), may_change=True, potential=True)
+    return field, {key: _tried(parts, key, field)[1]}
+
+
+def drift(parts: Parts, owner: str | None) -> Described[Drift | None]:
+    key, given = _given(parts, owner, "drift")
+    if given is None or (found := as_drift(key, given, scope_of(parts))) is None:
+        return None, {} if given is None else {key: 0}
+    speeds = ", ".join(str(_tried(parts, key, speed)[1]) for speed, _ in found.terms)
+    return found, {key: f"{speeds} [{values.digest(*(way for _, way in found.terms))}]"}
+
+
+def absorb(parts: Parts, owner: str | None) -> Described[Array | None]:
+    key, given = _given(parts, owner, "absorb")
+    if given is None:
+        return None, {}
+    if isinstance(given, bool | np.bool_):
+        field: Field = Nodal(parts(domain_of), float(given))
+    else:
+        field = region_field(key, given, scope_of(parts))
+    with naming(key):
+        facets = absorbing_facets(field)
+        if facets is None and field.constant is None:
+            raise DkfemError(
+                "It holds on no part of the boundary. It is tried at the middle of each facet, so "
+                'leave a margin, like "x > 0.999".'
+            )
+    if facets is None:
+        return None, {key: False}
+    return facets, {key: f"{facets.sum()} facets [{values.digest(facets)}]"}
+
+
+SETTINGS: dict[str, Callable[..., Described[Any]]] = {
+    "sigma": sigma,
+    "potential": potential,
+    "drift": drift,
+    "absorb": absorb,
+}
+
+
+def in_force(parts: Parts, name: str, setting: str) -> Any:
+    """The value of one of the `SETTINGS` for a type."""
+    value = parts(SETTINGS[setting], parts(owner_of, name, setting))[0]
+    if value is None and setting == "sigma":
+        raise SettingError(
+            f"motion.sigma is missing, and '{name}' has no sigma of its own. "
+            "Give the strength of the random walk, or 0 for none."
+        )
+    return value
+
+
+def motion(parts: Parts, name: str) -> Motion:
+    keys = {setting: _key(parts(owner_of, name, setting), setting) for setting in SETTINGS}
+    (strength, _), *others = (in_force(parts, name, setting) for setting in SETTINGS)
+    return Motion(strength, *others, keys=keys)  # type: ignore[misc]
+
+
+def pair_force(parts: Parts) -> Described[PairForce | None]:
+    if (given := parts(basics.given_pair)) is None:
+        return None, {}
+    with naming("motion.pair"):
+        force = PairForce.of(given, scope_of(parts))
+    return force, under("motion.pair", {"potential": force.description, "cutoff": force.asked})
+
+
+def given_jumps(parts: Parts) -> dict[int, dict[str, Any]]:
+    jumps = parts(basics.listed, "jumps")
+    return {k: values.table(f"jumps.{k}", each, _JUMP_KEYS) for k, each in jumps.items()}
+
+
+def _jump_setting(parts: Parts, k: int, key: str) -> Any:
+    return parts(given_jumps)[k].get(key)
+
+
+def _dispersal(parts: Parts, k: int) -> Described[Dispersal]:
+    kernel, cutoff, outside = (parts(_jump_setting, k, n) for n in ("kernel", "cutoff", "outside"))
+    cutoff = values.positive("cutoff", scope_of(parts).number("cutoff", cutoff))
+    outside = values.choice("outside", "stay" if outside is None else outside, ("stay", "die"))
+    way = Dispersal.of(kernel, cutoff, outside == "die", scope_of(parts))
+    return way, {"kernel": way.description, "cutoff": cutoff, "outside": outside}
+
+
+def _network(parts: Parts, k: int) -> Described[Network]:
+    regions = parts(basics.given_regions)
+    if not regions:
+        raise DkfemError("Routes run between regions, and there are none. Add them to [regions].")
+    if (table := opened(parts(_jump_setting, k, "routes"))) is None:
+        ends = {end: values.choice(end, parts(_jump_setting, k, end), regions) for end in _ENDS}
+        routes, entries = [(ends["from"], ends["to"], 1.0)], ends
+    else:
+        with naming("routes"):
+            routes = routes_in(table, regions)
+        text = np.frombuffer(repr(routes).encode(), np.uint8)
+        entries = {"routes": f"{len(routes)} [{values.digest(text)}]"}
+    names = {name: n for n, name in enumerate({name: 0 for route in routes for name in route[:2]})}
+    starts, stops = (np.array([names[route[end]] for route in routes]) for end in (0, 1))  # type: ignore[index]
+    shapes = tuple(parts(basics.region_shape, name) for name in names)
+    weights = tuple(parts(basics.region, name) for name in names)
+    return Network(starts, stops, np.array([r[2] for r in routes]), shapes, weights), entries
+
+
+def jump(parts: Parts, k: int) -> Described[Jump]:
+    given, types = opened(parts(entry, given_jumps, k)), parts(type_names)
+    with naming(key := f"jumps.{k}"):
+        part: Any = _dispersal if kind_of(given) == "kernel" else _network
+        way, entries = parts(part, k)
+        named = given.get("species", types)
+        named = list(named) if values.is_list(named) and len(named) else [named]
+        names = list(dict.fromkeys(values.choice("species", name, types) for name in named))
+        rate = read_rate(given.get("rate", 1), scope_of(parts), key)
+    entries = {"species": names, "rate": basics.rate_entry(parts, *rate), **entries}
+    return Jump(key, tuple(map(types.index, names)), *rate, way), under(key, entries)

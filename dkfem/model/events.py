@@ -1,0 +1,40 @@
+"""What happens once, at a date: agents are brought in, or a share of a type changes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dkfem.model.fields import Field
+from dkfem.model.rules import Reaction
+from dkfem.model.starts import Start
+from dkfem.model.time import Time
+from dkfem.support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """Either agents are `added`, by type, or each actor of the `rule` follows it with a chance.
+
+    That chance is the field `share`, and `shares` has its mean over each node's region.
+    """
+
+    key: str
+    at: float
+    added: tuple[tuple[int, Start], ...] = ()
+    rule: Reaction | None = None
+    share: Field | None = None
+    shares: Array | None = None
+
+    def steps_in(self, time: Time) -> float:
+        """After how many steps it is due, which is a whole number if it falls on one."""
+        steps = (self.at - time.start) / time.dt
+        return round(steps) if abs(steps - round(steps)) < 1e-6 else steps
+
+
+def calendar(events: Sequence[Event], time: Time) -> dict[int, list[Event]]:
+    """The events that come before each of `time.times` is recorded, in their order."""
+    due: dict[int, list[Event]] = {}
+    for event in sorted(events, key=lambda event: event.at):
+        if 0 <= (steps := event.steps_in(time)) <= time.steps:
+            due.setdefault(math.ceil(steps), []).append(event)
+    return due

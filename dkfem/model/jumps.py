@@ -1,0 +1,180 @@
+"""Long moves: in a random direction by a kernel, or along routes between regions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dkfem.domain.geometry import ball_measure
+from dkfem.model import values
+from dkfem.model.fields import Field, call_user
+from dkfem.model.rates import Law
+from dkfem.model.scope import Scope
+from dkfem.model.values import SettingError, naming, show
+from dkfem.support.arrays import Array, Ints, frozen
+from dkfem.support.errors import DkfemError, suggest
+
+# Of the cut-off: shells that are thin both near 0 and far from it
+_EDGES = np.unique(np.r_[np.geomspace(1e-9, 1, 3000), np.linspace(0, 1, 4097)])
+_CORE, _MOST_IN_CORE = 1e-8, 0.02
+_MOST_IN_A_STEP = 100
+_COLUMNS = ("from", "to", "rate")
+
+
+@dataclass(frozen=True, eq=False)
+class Dispersal:
+    """The law of a jump's length: `beyond` is the chance that it is longer than each of `radii`.
+
+    One that would land off the domain is `lethal`, or else does not happen.
+    """
+
+    radii: Array
+    beyond: Array
+    lethal: bool
+    description: str
+    leaving: ClassVar[float] = 1.0
+
+    @classmethod
+    def of(cls, kernel: Any, cutoff: float, lethal: bool, scope: Scope) -> Self:
+        """From the density of the landing point, as an expression in r or a function."""
+        radii, d = cutoff * _EDGES, scope.domain.dimension
+        r = (radii[1:] + radii[:-1]) / 2
+        with naming("kernel"):
+            if callable(kernel):
+                usage = "It is called with an array of distances, and must give a value for each."
+                density = call_user(kernel, [r], len(r), usage)
+            elif isinstance(kernel, str) or values.is_number(kernel):
+                density = scope.parse(str(kernel), own=["r"])({"r": r}, len(r))
+            else:
+                raise DkfemError(f'{show(kernel)} is no kernel. Give an expression like "exp(-r)".')
+            beyond = _beyond(values.non_negative(density), r, np.diff(_EDGES**d))
+        used = np.count_nonzero(beyond > 1e-20) + 1
+        text = f"{'function' if callable(kernel) else kernel} [{values.digest(beyond)}]"
+        return cls(frozen(radii[:used]), frozen(np.append(beyond[: used - 1], 0.0)), lethal, text)
+
+    def mean(self, function: Callable[[Array], Array]) -> float:
+        """That of a function of the length."""
+        return float(-np.diff(self.beyond) @ function((self.radii[1:] + self.radii[:-1]) / 2))
+
+    def density(self, r: Array, blur: float, dimension: int) -> Array:
+        """That of the landing point, as its mean over the shell from r − blur to r + blur."""
+        inner, outer = np.maximum(r - blur, 0.0), r + blur
+        mass = np.interp(inner, self.radii, self.beyond) - np.interp(outer, self.radii, self.beyond)
+        return mass / (ball_measure(dimension, 1) * (outer**dimension - inner**dimension))
+
+
+def _beyond(density: Array, r: Array, shells: Array) -> Array:
+    for k in np.flatnonzero(~((density >= 0) & (density < values.LARGEST)))[-1:]:
+        raise DkfemError(
+            f"It is {density[k]:g} at r = {r[k]:g}. Make it finite and not negative for every r "
+            "above 0, up to the cutoff."
+        )
+    beyond = np.append(np.cumsum((density * shells)[::-1])[::-1], 0.0)
+    if not beyond[0] > 0:
+        raise DkfemError("It is zero up to the cutoff. Check the units of both.")
+    if np.interp(_CORE, _EDGES, beyond) < (1 - _MOST_IN_CORE) * beyond[0]:
+        raise DkfemError(
+            "It is so steep at r = 0 that jumps have no length beside the cutoff. Shorten the "
+            'cutoff, or level the kernel off, like "(1 + r/10)^-3".'
+        )
+    return beyond / beyond[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Routes from the regions `origins` to the regions `ends`, each with a rate for one agent.
+
+    Those are indices into `shapes`, and into `weights`, which has each node's share in a region.
+    """
+
+    origins: Ints
+    ends: Ints
+    rates: Array
+    shapes: tuple[Field, ...]
+    weights: tuple[Array, ...]
+
+    @property
+    def outflows(self) -> Array:
+        """The rate of all routes from each region."""
+        return np.bincount(self.origins, self.rates, len(self.shapes))
+
+    @cached_property
+    def leaving(self) -> Array:
+        """The rate at which an agent at each node takes any route."""
+        return np.asarray(sum(map(np.multiply, self.outflows, self.weights)))
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """Agents of these `species` jump at a rate as in a `Reaction`, and land by the `way`.
+
+    The rates of a network's routes are factors of that rate.
+    """
+
+    key: str
+    species: tuple[int, ...]
+    rate: float
+    rate_field: Array | None
+    law: Law | None
+    way: Dispersal | Network
+
+    def local_rate(self, start: float, end: float) -> Array | float:
+        """Over a span of time, at the nodes, or one number if it is the same at all."""
+        if self.law is not None:
+            return self.law.at_nodes(start, end)
+        return self.rate if self.rate_field is None else self.rate * self.rate_field
+
+    def check_pace(self, each: float) -> None:
+        """Refuse so many jumps of one agent in a step, if the run would never end."""
+        if each > _MOST_IN_A_STEP:
+            raise DkfemError(
+                f"{self.key}: An agent would jump {each:.3g} times in a step, and the most is "
+                f"{_MOST_IN_A_STEP}. Check the units of the rate, or shorten the step."
+            )
+
+
+def routes_in(source: Any, regions: Mapping[str, Any]) -> list[tuple[str, str, float]]:
+    """The origin, the end and the rate in each row of a table's file."""
+    from dkfem.model.sites.files import read_table
+    from dkfem.model.sites.numbers import numbers
+    from dkfem.model.sites.settings import table_file
+
+    if (file := table_file(source)) is None:
+        raise DkfemError(f'{show(source)} is not a file. Give a table, like "links.csv".')
+    table = read_table(file, _COLUMNS)[0]
+    keys = [each.key for each in table.headings]
+    for key in _COLUMNS:
+        if keys.count(key) != 1:
+            raise DkfemError(
+                f"{table.path} has {keys.count(key) or 'no'} columns headed '{key}'. "
+                "Head one each: from, to, rate."
+            )
+    origins, ends, texts = (table.texts(keys.index(key)) for key in _COLUMNS)
+    routes = []
+    for row, rate in enumerate(numbers(table, [keys.index("rate")])[:, 0].tolist()):
+        where = f"{table.path}, {table.where(row)}"
+        names = [values.label(where, name) if name else "" for name in (origins[row], ends[row])]
+        for name in (name for name in names if name not in regions):
+            raise DkfemError(f"{where}: {show(name)} is not a region. {suggest(name, regions)}")
+        if not 0 <= rate < values.LARGEST:
+            raise DkfemError(f"{where}: rate is {show(texts[row])}. Give a number, 0 or more.")
+        routes.append((names[0], names[1], rate))
+    return routes
+
+
+def kind_of(given: Mapping[str, Any]) -> str:
+    """Whether a jump's settings are those of a "kernel", one route "to" a region, or "routes"."""
+    keys = {"kernel": ("kernel", "cutoff", "outside"), "to": ("from", "to"), "routes": ("routes",)}
+    found = {kind: [key for key in own if key in given] for kind, own in keys.items()}
+    found = {kind: own for kind, own in found.items() if own}
+    if len(found) > 1:
+        first, second = (own[0] for own in [*found.values()][:2])
+        raise SettingError(f"{first} and {second} belong to different jumps. Give each its own.")
+    if not found:
+        raise DkfemError("It lacks an end. Give kernel and cutoff, from and to, or routes.")
+    (kind,) = found
+    needed = {"kernel": ("kernel", "cutoff", "rate"), "to": ("from", "to", "rate"), "routes": ()}
+    values.table("", given, required=needed[kind])
+    return kind

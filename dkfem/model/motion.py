@@ -1,0 +1,139 @@
+"""How one type of agent moves. Its flux is −D∇ρ − ρ∇V + ρ·drift, with D = σ²/2."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dkfem.model import subcells, values
+from dkfem.model.drift import Drift
+from dkfem.model.fields import Field, not_finite
+from dkfem.model.values import naming
+from dkfem.support.arrays import Array, Ints, frozen
+from dkfem.support.errors import DkfemError, show_point
+
+_BUDGET, _MOST_PIECES = 1 << 17, 64
+
+
+def checked_sigma(sigma: Array, points: Callable[[], Array], when: str = "") -> Array:
+    """Values of σ, if they are finite and not negative at their `points`."""
+    if not 0 <= sigma.min() <= sigma.max() < values.LARGEST:
+        if not np.abs(sigma).max() < values.LARGEST:
+            raise not_finite(sigma.ravel(), points(), when)
+        if (sigma := values.non_negative(sigma)).min() < 0:
+            place = show_point(points()[sigma.argmin()])
+            raise DkfemError(
+                f"It is negative ({sigma.min():g}) at {place}{when}. "
+                "Make it 0 or more everywhere, for example with max(0, ...)."
+            )
+    return sigma
+
+
+def absorbing_facets(field: Field) -> Array | None:
+    """Whether a condition holds at the middle of each boundary facet. None if it never does."""
+    domain = field.domain
+    cells, opposite = np.nonzero(domain.neighbours < 0)
+    middles = (np.arange(domain.dimension + 1) != opposite[:, None, None]) / domain.dimension
+    holds = field.in_cells(cells, middles).ravel()
+    if not -1e-9 <= holds.min() <= holds.max() <= 1 + 1e-9:
+        raise DkfemError(
+            f"Its values on the boundary run from {holds.min():g} to {holds.max():g}. "
+            'Give true, or a condition like "x > 0.999".'
+        )
+    return frozen(holds > 0.5) if (holds > 0.5).any() else None
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """`absorbing` says which of the domain's boundary facets remove agents.
+
+    `keys` has the dotted key of the setting that gave each of the others.
+    """
+
+    sigma: Field
+    potential: Field
+    drift: Drift | None
+    absorbing: Array | None
+    keys: Mapping[str, str]
+
+    @property
+    def changes_in_time(self) -> bool:
+        drifts = self.drift is not None and self.drift.changes_in_time
+        return drifts or self.sigma.changes_in_time or self.potential.changes_in_time
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the paper's: one σ, a potential, and walls that reflect."""
+        return self.sigma.constant is not None and self.drift is None and self.absorbing is None
+
+    def is_like(self, other: "Motion") -> bool:
+        """Whether the two move agents in the same way."""
+
+        def alike(a: Field, b: Field, nodal: bool) -> bool:
+            if a is b or a.changes_in_time or b.changes_in_time:
+                return a is b
+            comparable = nodal or None not in (a.constant, b.constant)
+            return comparable and np.array_equal(a.unchecked(), b.unchecked())
+
+        return (
+            self.drift is other.drift
+            and np.array_equal(self.absorbing, other.absorbing)  # type: ignore[arg-type]
+            and alike(self.sigma, other.sigma, False)
+            and alike(self.potential, other.potential, True)
+        )
+
+    def potential_at(self, t: float) -> Array:
+        """V at the nodes."""
+        with naming(self.keys["potential"]):
+            return self.potential.at_nodes(t)
+
+    def drift_at(self, t: float) -> Array | None:
+        """The velocity by (node, axis)."""
+        with naming(self.keys["drift"]):
+            return None if self.drift is None else self.drift.at_nodes(t)
+
+    def diffusivity(self, cells: Ints, barycentric: Array) -> Callable[[float], Array]:
+        """D by (cell, point), as a function of the time."""
+        domain, sample = self.sigma.domain, self.sigma.sampler(cells, barycentric)
+
+        def points() -> Array:
+            return np.concatenate(barycentric @ domain.points[domain.cells[cells]])
+
+        def at(t: float) -> Array:
+            with naming(self.keys["sigma"]):
+                when = f" at t = {t:g}" * self.sigma.changes_in_time
+                return np.square(checked_sigma(sample(t), points, when)) / 2
+
+        return at
+
+    @cached_property
+    def _in_cells(self) -> Callable[[float], Array]:
+        domain = self.sigma.domain
+        pieces = 1 if self.sigma.changes_in_time else min(_BUDGET / len(domain.cells), _MOST_PIECES)
+        centres = subcells.pattern(domain.dimension, pieces).centres
+        return self.diffusivity(np.arange(len(domain.cells)), centres)
+
+    def cell_diffusivity(self, t: float) -> Array:
+        """The harmonic mean of D in each cell."""
+        return harmonic_mean(self._in_cells(t)) if self.sigma.changes_in_time else self._lasting
+
+    @cached_property
+    def _lasting(self) -> Array:
+        return harmonic_mean(self._in_cells(0.0))
+
+
+def groups_of(motions: Sequence[Motion]) -> list[list[int]]:
+    """The types that move alike."""
+    groups: dict[int, list[int]] = {}
+    for species, motion in enumerate(motions):
+        first = next((k for k in groups if motion.is_like(motions[k])), species)
+        groups.setdefault(first, []).append(species)
+    return list(groups.values())
+
+
+def harmonic_mean(diffusivity: Array) -> Array:
+    """Over the last axis. It is what a flux meets that passes those points one after the other."""
+    points = diffusivity.shape[-1]
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.asarray(points / np.einsum("...k->...", 1 / diffusivity))

@@ -1,0 +1,143 @@
+"""The rate of a rule or of a jump: a number, a field, or a law in the time and the densities."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dkfem.model import values
+from dkfem.model.averaging import is_linear, split
+from dkfem.model.expressions import Expression, density_of
+from dkfem.model.field_sources import as_field
+from dkfem.model.fields import Field, Function, Nodal
+from dkfem.model.formulas import Formula, formula, parse_formula
+from dkfem.model.scope import Scope
+from dkfem.model.values import SettingError, naming
+from dkfem.support.arrays import Array, Ints, frozen
+from dkfem.support.errors import DkfemError, show_point
+
+_MOMENTS = (np.arange(61) + 0.5) / 61  # of a span; a prime, so that few periods fall in step
+_ROUNDING = 1e-7  # a rate times a step that is less below zero than this counts as zero
+
+
+class Law:
+    """A rate that changes in time, or with the density of the types that it `senses`.
+
+    Over a span of time it has its mean, where that is a formula in the means of its parts in t
+    alone. Otherwise it `is_averaged` not, and has the value at the middle.
+    """
+
+    def __init__(self, field: Field, senses: dict[int, str], title: str) -> None:
+        self.senses, self.title, self._field = senses, title, field
+        self.changes_in_time = field.changes_in_time
+        expression, fields = Expression("value", ["value"]), {"value": field}
+        if isinstance(field, Formula):
+            expression, fields = field.spelt_out()
+        self._fields = {name: each for name, each in fields.items() if name not in senses.values()}
+        self._changing = {name for name, each in self._fields.items() if each.changes_in_time}
+        self._expression, self._parts = split(expression, "t") or (expression, {})
+        self.is_averaged = not self._changing and "t" not in self._expression.names
+        self.is_opaque = any(isinstance(each, Function) for each in self._fields.values())
+        self.curved = [kind for kind, name in senses.items() if not is_linear(expression, name)]
+        """The types in whose density it is not linear."""
+
+    def description(self, times: Sequence[float]) -> str:
+        """A function is known by its values at some `times`."""
+        if not self.is_opaque:
+            return str(self._field.description)
+        with naming(self.title):
+            samples = [np.nan_to_num(self._field.unchecked(t)) for t in times]
+        return f"{self._field.description} [{values.digest(*samples)}]"
+
+    def prepared(self, at: Callable[[Array], Array]) -> Callable[[float, float], Expression]:
+        """For a span of time, the rate as an expression in the densities alone.
+
+        It is for the points to which `at` takes nodal values.
+        """
+        fixed = self._fields.keys() - self._changing
+        rest = self._expression.folded({name: at(self._fields[name].unchecked()) for name in fixed})
+
+        def during(start: float, end: float) -> Expression:
+            middle, moments = (start + end) / 2, start + (end - start) * _MOMENTS
+            now = {name: np.mean(p.evaluate({"t": moments})) for name, p in self._parts.items()}
+            with naming(self.title):
+                now |= {name: at(self._fields[name].unchecked(middle)) for name in self._changing}
+            return rest.folded(now | {"t": middle})
+
+        return during
+
+    def at_moments(self, nodes: Ints, times: Array) -> Expression:
+        """The same at single times, by (time, node)."""
+        known: dict[str, Any] = {"t": times[:, None]}
+        known |= {name: part.evaluate(known) for name, part in self._parts.items()}
+        with naming(self.title):
+            for name, field in self._fields.items():
+                some = times if field.changes_in_time else times[:1]
+                known[name] = np.array([field.unchecked(t)[nodes] for t in some])
+        return self._expression.folded(known)
+
+    @cached_property
+    def _nodal(self) -> Callable[[float, float], Expression]:
+        return self.prepared(lambda nodal: nodal)
+
+    def at_nodes(self, start: float, end: float) -> Array | float:
+        """The rate over a span, if it senses nothing. One number stands for all nodes."""
+        rates = self._nodal(start, end).evaluate({})
+        if (faulty := np.ravel(is_faulty(rates * (end - start)))).any():
+            node = int(faulty.argmax())
+            place = self._field.domain.points[node]
+            raise self.fault(np.ravel(rates)[node], (start + end) / 2, place)
+        return np.maximum(rates, 0.0)
+
+    def fault(self, rate: float, t: float, place: Array) -> DkfemError:
+        """The error for a rate that is negative or not finite."""
+        what, remedy = f"negative ({rate:g})", "Keep it at 0 or more, for example with max(0, ...)."
+        if not -values.LARGEST < rate < 0:
+            what = "NaN" if np.isnan(rate) else "infinite or huge"
+            remedy = "Guard divisions, roots and logarithms with where() or max()."
+            remedy += " An agent that is alone has a density of 0 round it." * bool(self.senses)
+        return DkfemError(
+            f"{self.title}: The rate is {what} at t = {t:g}, at {show_point(place)}. {remedy}"
+        )
+
+
+def is_faulty(chance: Any) -> Array:
+    """Where a rate times a step is negative or not finite."""
+    return ~((np.asarray(chance) > -_ROUNDING) & (chance < values.LARGEST))
+
+
+def relative(nodal: Array | float) -> tuple[float, Array | None]:
+    """The largest rate, and the rate at each node relative to it, if that varies."""
+    low, high = float(np.min(nodal)), float(np.max(nodal))
+    return high, None if low == high else frozen(np.asarray(nodal) / high)
+
+
+def read_rate(
+    source: Any, scope: Scope, title: str, types: Sequence[str] = ()
+) -> tuple[float, Array | None, Law | None]:
+    """The rate as `relative` gives it, or 1 and a law, which may sense these `types`."""
+    if values.is_number(source):
+        return values.number("rate", source, 0), None, None
+    domain, senses = scope.domain, {}
+    if isinstance(source, str) and types:
+        with naming("rate"):
+            expression = parse_formula(scope, source, *map(density_of, types))
+            senses = {s: n for s, n in enumerate(map(density_of, types)) if n in expression.names}
+            nobody = dict.fromkeys(senses.values(), Nodal(domain, 0))
+            field: Field = formula(scope, expression, False, **nobody)
+    else:
+        field = as_field("rate", source, scope, may_change=True)
+    if senses or field.changes_in_time:
+        with naming("rate"):
+            return 1.0, None, Law(field, senses, title)
+    if field.constant is not None and 0 <= field.constant < values.LARGEST:
+        return field.constant, None, None
+    with naming("rate"):
+        nodal = values.non_negative(field.at_nodes())
+    if nodal.min() < 0:
+        raise SettingError(
+            f"rate is negative ({nodal.min():g}) at {show_point(domain.points[nodal.argmin()])}. "
+            "Make it 0 or more everywhere, for example with max(0, ...)."
+        )
+    return *relative(nodal), None
