@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+import stepping
 from scipy import integrate, linalg, optimize, special
 
 from dkfem import Domain, Model, Rule, Species, Time
@@ -258,3 +259,22 @@ DIMENSIONS = {
     frequency: (1, 2),
     sated_pairs: (1,),
 }
+"""The dimensions in which each is tried."""
+
+STEPS = {
+    critical_patch: 0.25,
+    exchange: 0.25,
+    seasonal_decay: 0.15,
+    capacity: 0.125,
+    frequency: 0.3,
+    sated_pairs: 0.3,
+    jump_spread: 0.5,
+}
+"""Steps whose error stands out."""
+
+
+def fall(form, step, method):
+    """The change from a step to its half, over that from the half to a quarter. Order 2 gives 4."""
+    cases = [form(10**14, step / parts) for parts in (1, 2, 4)]
+    first, second = np.diff([c.measure(stepping.final(c.model, 1, method))[0] for c in cases])
+    return first / second

@@ -1,5 +1,6 @@
 """Stepping a method directly, and the tolerances of statistical tests."""
 
+from collections import deque
 from itertools import islice
 
 import numpy as np
@@ -23,10 +24,17 @@ def history(model, runs=1, method="hybrid", seed=1, comm=MPI.COMM_SELF):
         yield np.concatenate(comm.allgather(stepper.counts()), axis=2)[:, :, order]
 
 
-def final(model, *args, **options):
-    for counts in history(model, *args, **options):  # noqa: B007
-        pass
-    return counts
+def final(model, runs=1, method="hybrid", seed=1, comm=MPI.COMM_SELF):
+    """The last of those counts."""
+    if method == "particles" and any(rule.senses for rule in model.reactions):  # one at a time
+        stepper, counts = methods.stepper(method)(model, seed, comm), []
+        for run in range(runs):
+            stepper.start([run])
+            for index in range(model.time.steps):
+                stepper.step(index)
+            counts.append(stepper.counts()[0])
+        return np.array(counts)
+    return deque(history(model, runs, method, seed, comm), 1)[0]
 
 
 def diffusing(domain, species, step, steps, **settings):

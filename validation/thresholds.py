@@ -136,6 +136,52 @@ def crowding(h=0.25, dt=0.05, energy=-0.15, sigma=1.0, end=12):
     )
 
 
+def carried(speed):
+    """A cloud in a current, on cells of size 1."""
+    return slope(0).replace(drift=[speed])
+
+
+def hopping(h):
+    """Agents spread by jumps alone, of about 1 along the line."""
+    jump = {"rate": 1, "kernel": "exp(-r^2/2)", "cutoff": 5}
+    start = Species(20_000, near=(0,), spread=1)
+    line = Domain.interval(-24, 24, h)
+    return Model(line, sigma=0, jumps=[jump], species={"a": start}, time=Time(8, 0.1))
+
+
+def shore(h):
+    """Agents start in the first unit of a line whose end absorbs, and spread by another."""
+    line, start = Domain.interval(0, 12, h), Species(20_000, "x < 1")
+    return Model(line, sigma=1, absorb="x < 0.001", species={"a": start}, time=Time(1, 0.02))
+
+
+def pushed(neighbours):
+    """A front with an Allee effect, with so many agents in range behind it."""
+    crowd = f"density(a)/{neighbours}"
+    rules = [Rule("a -> 2 a", f"2.2*{crowd}", 0.5), Rule("a -> 0", f"0.2 + 2*({crowd})^2", 0.5)]
+    line, start = Domain.interval(0, 12, 0.2), Species(3 * neighbours, "x < 3")
+    return Model(line, sigma=1, species={"a": start}, rules=rules, time=Time(6, 0.05))
+
+
+def seasons(dt):
+    """Births in summer and deaths in winter, with crowding."""
+    rules = [Rule("a -> 2 a", "1 + sin(4*t)"), Rule("a -> 0", "density(a)/1e6*(1 - sin(4*t))", 2)]
+    return mixed(dt, rules, 9.6, a=10**6)
+
+
+def ferry(dt):
+    """Agents go by a route to where they die."""
+    return Model(
+        Domain.interval(0, 2, 0.25),
+        sigma=0,
+        species={"a": Species(10**9, "x < 0.875")},
+        regions={"home": "x < 0.875", "away": "x > 1.125"},
+        jumps=[{"from": "home", "to": "away", "rate": 1}],
+        rules=[Rule("a -> 0", "0.5*(x > 1.01)")],
+        time=Time(3.2, dt),
+    )
+
+
 def by_run(values):
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
 
@@ -236,6 +282,12 @@ STUDIES = [
     Study("pure drift", "plane", lambda v: slope(v, 0, 1), (0.25, 0.5, 1), width, 4),
     Study("start", "point", point, (0.5, 1, 1.5, 2), width, 4),
     Study("drift step", "well", lambda dt: well(dt=dt), (0.1, 0.2, 0.4), width, 8, "particles", 1),
+    Study("current", "plane", carried, (0.25, 0.5, 0.75, 1), width, 4),
+    Study("jump", "normal", hopping, (0.25, 0.5, 0.75, 1), width, 4),
+    Study("wall", "end", shore, (0.25, 0.5, 1), last_total, 8),
+    Study("neighbours", "Allee", pushed, (40, 20, 10, 5), last_total, 300),
+    Study("season step", "seasons", seasons, (0.1, 0.2, 0.4), curves, 1, "pde"),
+    Study("jump step", "ferry", ferry, (0.2, 0.4, 0.8), last_total, 1, "pde"),
     Study("pair range", "attraction", crowding, (0.25, 0.5, 0.75, 1), clusters, 40),
     Study("pair range", "repulsion", lambda h: crowding(h, energy=0.15, end=4), (0.5, 1, 1.5, 2),
           unevenness, 60),

@@ -27,7 +27,7 @@ class Changes:
         if model.long_moves:
             from dkfem.methods.jumps import Jumping
 
-            self._stages += [Jumping(jump, partition) for jump in model.long_moves]
+            self._stages += [Jumping(jump, model.time.dt, partition) for jump in model.long_moves]
 
     def in_step(self, counts: Array, index: int, draws: Draws) -> None:
         """Every other step has them in reverse, which makes two steps symmetric."""

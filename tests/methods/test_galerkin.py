@@ -132,7 +132,7 @@ def test_it_warns_of_few_founders_and_of_a_steep_landscape():
     with pytest.warns(DkfemWarning) as caught:
         Galerkin(model, 1, MPI.COMM_SELF)
     assert ["'b' from 1 " in str(w.message) for w in caught] == [True, False]
-    assert "'a' changes by more than" in str(caught[1].message)
+    assert "'a', with any drift, changes by more than" in str(caught[1].message)
 
 
 def everything(domain, **galerkin):

@@ -42,6 +42,10 @@ def choices(folder):
         "regions": [None, {"r": "x < k"}, {"r": raster, "s": "f >= 0"}],
         "observe": [None, {"share": "1/k"}, {"species": "c"}],
         "galerkin": [None, {"modes": 3}],
+        "drift": [None, ["k", "f"]],
+        "absorb": [None, "x < k"],
+        "jumps": [None, [{"rate": "f + 1", "kernel": "exp(-k*r)", "cutoff": "m"}]],
+        "events": [None, [{"at": "k", "add": {"b": "m"}, "near": ["k", 1]}]],
         "name": [None, "n"],
         "parameters": [{"k": 1}, {"k": 2}, {"k": 3, "m": 1}, {"m": "k/2"}, {"m": 2}],
         "fields": [
@@ -60,8 +64,12 @@ def everything(model):
     return {
         "description": model.description,
         "starts": [(s.count, s.fixed, s.shares, s.loads) for s in model.starts],
-        "reactions": [vars(rule) for rule in model.reactions],
+        "reactions": [vars(r.during(1, 2)) | {"law": bool(r.law)} for r in model.reactions],
         "motion": [model.sigmas, model.changes_in_time, [model.potential_at(s, 3) for s in types]],
+        "drift": [motion.drift_at(3) for motion in model.motions],
+        "absorb": [motion.absorbing for motion in model.motions],
+        "jumps": [(jump.species, jump.local_rate(1, 2)) for jump in model.long_moves],
+        "events": [(e.at, e.shares, [s.shares for _, s in e.added]) for e in model.timetable],
         "pair": pair and (pair.cutoff, pair.energy(np.arange(1.0, 12))),
         "places and regions": (dict(model.places), dict(model.region_weights)),
         "rest": (model.conserved, model.time, model.recording, model.scheme, model.name),
@@ -92,7 +100,7 @@ def test_random_chains_of_replace_equal_building_anew(seed, tmp_path):
             continue
         np.testing.assert_equal(everything(replaced), everything(anew))
         model, given, accepted = replaced, whole, accepted + 1
-    assert 50 < accepted < 120
+    assert 40 < accepted < 120
 
 
 def test_only_what_a_change_reaches_is_worked_out_again():

@@ -81,7 +81,7 @@ def test_rate_as_a_field():
         (("2 A + B -> 3 A", 1, 0.1), "write those first"),
         (("A -> B", -1), "not negative"),
         (("A -> B", "x - 0.5"), r"rules.0.rate is negative \(-0.5\) at \(0\)"),
-        (("A -> B", "t"), "cannot change in time"),
+        (("A -> B", "density(A)"), "radius"),
     ],
 )
 def test_refusal(arguments, message):

@@ -13,7 +13,8 @@ PUBLIC = {
     "project unproject points cells dimension size measure node_measure components fields crs "
     "unit notes",
     "Model": "from_file replace potential_at field_at domain time name names sigmas places "
-    "parameters species rules pair sigma potential regions fields observe galerkin description",
+    "parameters species rules pair sigma potential regions fields observe galerkin drift absorb "
+    "jumps events description",
     "Species": "",
     "Rule": "",
     "PairPotential": "",

@@ -57,13 +57,13 @@ def _classify(
     counts: Ints,
     rows: Ints,
     graph: Graph,
-    total: Floats,
+    rates: tuple[Floats, Floats, Ints],
     owned: tuple[int, int],
     halo: Ints,
     dense: Floats,
 ) -> Floats:
     """Copy the counts of the dense nodes, and return the hops that they expect."""
-    lo, hi = owned
+    (lo, hi), (on_entries, total, traps) = owned, rates
     load, hops = np.zeros(len(rows)), total[lo:hi]
     listed = np.empty(hi - lo + 1, np.uint32)
     thin = np.empty(counts.shape[2], np.bool_)
@@ -74,6 +74,12 @@ def _classify(
             own_thin[i] = is_thin = _is_thin(n[i], hops[i])
             own[i] = 0.0 if is_thin else n[i]
             thin_nodes += is_thin
+        for j in traps:  # nobody stays at one, so it is thick if enough agents come in
+            inflow = 0.0
+            for entry in range(graph.pointers[j], graph.pointers[j + 1] if lo <= j < hi else 0):
+                inflow += on_entries[graph.reverse[entry]] * everywhere[graph.neighbours[entry]]
+            if inflow > 2 * _LEAST_HOPS:
+                thin[j], thin_nodes = False, thin_nodes - 1
         for j in halo:
             thin[j] = _is_thin(everywhere[j], total[j])
             for entry in range(graph.pointers[j], graph.pointers[j + 1] if thin[j] else 0):
@@ -194,7 +200,8 @@ class DenseStep:
         self._halo.fetch(counts)
         dense = self._work[0, : len(rows)]
         where = (partition.lo, partition.hi), self._halo.nodes
-        load = partition.sum(_classify(counts, rows, hopping.graph, hopping.total, *where, dense))
+        rates = hopping.hops, hopping.total, hopping.traps
+        load = partition.sum(_classify(counts, rows, hopping.graph, rates, *where, dense))
         worth = load > _HOPS_WORTH_A_SOLVE * partition.size
         if not worth.all():
             rows, dense = rows[worth], dense[worth]

@@ -13,7 +13,7 @@ from dkfem.model.jumps import Network
 from dkfem.support.arrays import Array, Floats
 
 _MOST_EACH = 0.5  # jumps that an agent expects in one part of a step
-_AGAIN = (1e-4, 0.02)  # and from how many on its second and its third are followed
+_AGAIN = (0.002, 0.02)  # and from how many on its second and its third are followed
 
 
 class _Routes:
@@ -39,16 +39,14 @@ class _Routes:
 class Jumping:
     """One of a model's jumps. On a split mesh, every rank works out all of it."""
 
-    def __init__(self, jump: Jump, partition: Partition) -> None:
-        self._jump, self._partition, way = jump, partition, jump.way
+    def __init__(self, jump: Jump, dt: float, partition: Partition) -> None:
+        self._jump, self._dt, self._partition, way = jump, dt, partition, jump.way
         self._way = (_Routes if isinstance(way, Network) else Scattering)(way, partition)  # type: ignore[arg-type]
         self._chances: list[Array] = []
 
     def _settle(self, start: float, end: float) -> None:
         """The chance that an agent jumps, and that one which has landed goes on."""
-        expected = np.asarray(
-            self._jump.local_rate(start, end) * self._jump.way.leaving * (end - start)
-        )
+        expected = np.asarray(self._jump.local_rate(start, end) * self._jump.way.leaving * self._dt)
         most = float(expected.max())
         self._jump.check_pace(most)
         self._parts = math.ceil(most / _MOST_EACH)

@@ -1,139 +1,57 @@
 """Where the agents land that jump by a kernel, at a cost that is bounded for any number of them.
 
-Up to about one for each node are followed singly, from a uniform point of their node's region.
-Beyond that, k of the n from a node are followed, each as a party of √(n/k), and the rest spread as
-their mean does. That has the mean and the covariance of n independent jumps. The sum is rounded.
+Up to some thousands are followed singly. Beyond that, k of the n from a node are followed on
+average, each as a party of √(n/k), and the rest spread as their mean does. That has the mean and
+the covariance of n independent jumps. Where such landings are rare they come by the mean alone, or
+an island would be reached too seldom. The sum is rounded.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from dkfem.domain import Domain
-from dkfem.domain.locate import Locator, find_cell
 from dkfem.fem.kernels.dispersal import MeanDispersal
 from dkfem.fem.partition import Partition
 from dkfem.methods.draws import Draws, Means
+from dkfem.methods.jumps.flights import OFF, Flights
 from dkfem.model.jumps import Dispersal
 from dkfem.support.arrays import Floats, Ints
 from dkfem.support.cache import cached_per_owner
-from dkfem.support.jit import compiled, inline
-from dkfem.support.random import State, direction, uniform
+from dkfem.support.jit import compiled
+from dkfem.support.random import uniform
 
-_FEWEST_FOLLOWED = 4096
-_GUIDE = 1024
-
-
-class _Map(NamedTuple):
-    """The corners of cells round each node, and a grid with a cell near each of its boxes."""
-
-    locator: Locator
-    starts: Ints
-    corners: Ints
-    running: Floats  # the sum of the cells' measures along `corners`
-    hints: Ints
-    low: Floats
-    scale: float
-    shape: Ints
-
-
-@cached_per_owner
-def _map_of(domain: Domain) -> _Map:
-    d, nodes = domain.dimension, domain.cells.ravel()
-    corners = np.argsort(nodes, kind="stable")
-    starts = np.append(0, np.cumsum(np.bincount(nodes)))
-    running = np.append(0.0, np.cumsum(domain.cell_measure[corners // (d + 1)]))
-    low, extent = domain.points.min(axis=0), np.ptp(domain.points, axis=0)
-    side = (extent.prod() / (4 * len(domain.cells))) ** (1 / d)
-    while np.prod(extent // side + 1) > 8 * len(domain.cells):
-        side *= 1.1
-    shape = (extent // side + 1).astype(np.int64)
-    hints = domain.locate(low + side * (np.indices(tuple(shape)).reshape(d, -1).T + 0.5))[0]
-    return _Map(domain.locator, starts, corners, running, hints, low, float(1 / side), shape)
-
-
-@inline
-def _take_off(s: State, land: _Map, node: int, weights: Floats, x: Floats) -> State:
-    """Put a uniform point of the node's region into x."""
-    points, cells, d = land.locator.points, land.locator.cells, len(x)
-    k, last = land.starts[node], land.starts[node + 1] - 1
-    s, u = uniform(s)
-    spot = land.running[k] + u * (land.running[last + 1] - land.running[k])
-    while k < last and land.running[k + 1] < spot:
-        k += 1
-    cell, own = divmod(land.corners[k], d + 1)
-    # The gaps between sorted uniform numbers are uniform on a simplex. The node takes the largest.
-    s, a = uniform(s)
-    b = c = 1.0
-    if d > 1:
-        s, b = uniform(s)
-    if d > 2:
-        s, c = uniform(s)
-    low, high = min(a, min(b, c)), max(a, max(b, c))
-    middle = a + b + c - low - high
-    gaps, largest = (low, middle - low, high - middle, 1.0 - high), 0
-    for corner in range(d + 1):
-        weights[corner] = gaps[corner]
-        largest = corner if gaps[corner] > gaps[largest] else largest
-    weights[largest], weights[own] = weights[own], weights[largest]
-    for axis in range(d):
-        x[axis] = 0.0
-        for corner in range(d + 1):
-            x[axis] += weights[corner] * points[cells[cell, corner], axis]
-    return s
-
-
-@inline
-def _node_at(land: _Map, x: Floats, weights: Floats) -> int:
-    """The node whose region a point is in, or −1."""
-    box = 0
-    for axis in range(len(x)):
-        along = min(max((x[axis] - land.low[axis]) * land.scale, 0.0), land.shape[axis] - 1)
-        box = box * land.shape[axis] + int(along)
-    cell = find_cell(land.locator, x, np.int64(land.hints[box]), weights)  # type: ignore[arg-type]
-    return land.locator.cells[cell, np.argmax(weights)] if cell >= 0 else -1
+_FEWEST_FOLLOWED, _NODES_EACH = 2048, 8
+_RARE = 0.25  # landings at a node in a step
 
 
 @compiled
-def _follow(
-    leaving: Floats,
-    land: _Map,
-    numbering: tuple[Ints, Ints],
-    lengths: tuple[Floats, Floats, Ints],
-    lethal: bool,
-    states: Ints,
-) -> tuple[Floats, Floats]:
-    """By (run, node): those that were followed where they land, and the rest where they are."""
-    (order, place), (radii, within, guide) = numbering, lengths
-    landed, rest, d = np.zeros_like(leaving), np.zeros_like(leaving), len(land.low)
-    x, weights = np.empty(d), np.empty(d + 1)
-    budget = max(leaving.shape[1], _FEWEST_FOLLOWED)
-    for run in range(len(leaving)):
-        s, origins = states[run], np.flatnonzero(leaving[run])
-        most = budget if leaving[run].sum() <= budget else budget // len(origins)
-        for i in origins:
-            followed = min(leaving[run, i], most)
-            party = np.sqrt(leaving[run, i] / followed)
-            rest[run, i] = leaving[run, i] - followed * party
-            for _ in range(int(followed)):
-                s = _take_off(s, land, order[i], weights, x)
-                s, u = uniform(s)
-                k = guide[int(u * _GUIDE)]
-                k += np.searchsorted(within[k + 1 : guide[int(u * _GUIDE) + 1] + 1], u)
-                s, v = uniform(s)
-                s, way = direction(s, d)
-                for axis in range(d):
-                    x[axis] += (radii[k] + v * (radii[k + 1] - radii[k])) * way[axis]
-                node = _node_at(land, x, weights)
-                if node >= 0 or not lethal:
-                    landed[run, place[node] if node >= 0 else i] += party
-        states[run] = s
-    return landed, rest
+def _choose(leaving: Floats, states: Ints) -> tuple[Ints, Floats, Floats, Floats]:
+    """The origin of each jump to follow, with the size of its party, or 0 for a single agent.
+
+    Then by node: all that are not single agents, and those of them that are in no party.
+    """
+    budget, occupied = max(len(leaving) // _NODES_EACH, _FEWEST_FOLLOWED), np.flatnonzero(leaving)
+    most = budget if leaving.sum() <= budget else budget / len(occupied)
+    most = np.floor(most) if most > 1 else most
+    origins, parties = np.empty(budget + len(occupied), np.int64), np.empty(budget + len(occupied))
+    crowds, rest, count = np.zeros_like(leaving), np.zeros_like(leaving), 0
+    for i in occupied:
+        n = leaving[i]
+        usual = min(max(most, 1 / n), n)  # so that no party is larger than all
+        states[0], u = uniform(states[0])
+        followed, party = min(int(usual + u), int(n)), 0.0
+        if usual < n:
+            party = np.sqrt(n / usual)
+            crowds[i], rest[i] = n, max(n - followed * party, 0.0)
+        for _ in range(followed):
+            origins[count], parties[count], count = i, party, count + 1
+    return origins[:count], parties[:count], crowds, rest
 
 
 @compiled
 def _round(landed: Floats, total: float, states: Ints) -> None:
     """To the differences of ⌊u + running sum⌋, without bias. A `total` that is not NaN holds."""
+    if total == total:
+        landed *= total / (landed.sum() + 1e-300)
     states[0], running = uniform(states[0])
     for i in range(len(landed)):
         running += landed[i]
@@ -148,9 +66,7 @@ class Scattering:
 
     def __init__(self, dispersal: Dispersal, partition: Partition) -> None:
         self._dispersal, self._partition = dispersal, partition
-        within = 1.0 - dispersal.beyond
-        guide = within.searchsorted(np.linspace(0, 1, _GUIDE + 1)).clip(1, len(within) - 1) - 1
-        self._lengths = dispersal.radii, within, guide
+        self._flights = Flights(dispersal, partition.domain)
 
     def _spread(self, leaving: Floats) -> Floats:
         partition = self._partition
@@ -161,13 +77,26 @@ class Scattering:
         """From the agents that leave each node, those that arrive at each, by (run, node)."""
         if isinstance(draws, Means):
             return self._spread(leaving[0])[None]
-        partition, lethal = self._partition, self._dispersal.lethal
-        setting = _map_of(partition.domain), (partition.order, partition.place), self._lengths
-        landed, rest = _follow(leaving, *setting, lethal, draws.states)
-        for run in np.flatnonzero(rest.any(axis=1)):
-            landed[run] += self._spread(rest[run])
-            _round(landed[run], np.nan if lethal else leaving[run].sum(), draws.states[run:])
+        landed = np.zeros_like(leaving)
+        for run in np.flatnonzero(leaving.any(axis=1)):
+            landed[run] = self._land(leaving[run], draws.states[run:])
         return landed
+
+    def _land(self, leaving: Floats, states: Ints) -> Floats:
+        partition, lethal, size = self._partition, self._dispersal.lethal, len(leaving)
+        origins, parties, crowds, rest = _choose(leaving, states)
+        nodes = self._flights(partition.order[origins], states)
+        ends = np.where(nodes == OFF, size if lethal else origins, partition.place[nodes])
+        singles = np.bincount(ends, parties == 0, size + 1)[:size]
+        if not crowds.any():
+            return singles
+        rest = self._spread(rest)
+        arrivals = rest + np.bincount(ends, parties, size + 1)[:size]
+        if rest.min() < _RARE:
+            mean = self._spread(crowds)
+            arrivals = np.where(mean < _RARE, mean, arrivals)
+        _round(arrivals, np.nan if lethal else crowds.sum(), states)
+        return singles + arrivals
 
 
 @cached_per_owner

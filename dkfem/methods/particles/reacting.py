@@ -74,6 +74,7 @@ class Reacting:
         return react(stock.crowd, stock.scratch, *setting, *when[1:])
 
     def _sensed(self, stock: Stock, when: tuple, start: float, end: float) -> Floats:
+        assert len(stock.crowd.runs) == 1
         company, middle = self._company, list[Array]()
         company.begin(stock.agents(0), start, end)
         rates = company.rates(stock.agents(0), real=True)

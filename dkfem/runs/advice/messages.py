@@ -130,14 +130,14 @@ MESH_LIMITS = {
         f"{_SIZE}, or {_PARTICLES}",
     ),
     "jump": Limit(
-        0.5,
+        0.7,
         _HOPPING,
         "The mesh is too coarse for {subject}, and will lengthen the jumps: the mesh size over "
         "their spread along an axis is about {value}",
         f"{_SIZE}, or {_PARTICLES}",
     ),
     "wall": Limit(
-        0.5,
+        0.6,
         _ON_MESH,
         "The mesh is too coarse for '{subject}' at the absorbing boundary, and will remove too "
         "many: the mesh size over the width that it starts with or spreads to is about {value}",
@@ -271,9 +271,8 @@ def warn_of_advice(
     for point, model in models.items():
         for kind, excess in _exceeded(model, methods).items():
             found.setdefault(kind, []).append((excess, point))
-    for note in [label(k) + note for k, model in models.items() for note in _late_events(model)][
-        :1
-    ]:
+    late = [label(k) + note for k, model in models.items() for note in _late_events(model)]
+    for note in late[:1]:
         warn(note)
     for cases in found.values():
         excess, point = max(cases, key=lambda case: case[0].ratio)
