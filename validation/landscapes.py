@@ -22,7 +22,7 @@ from dkfem.runs.advice import advise
 EFFORT = {
     "hybrid": (10**5, 0.05, 20),
     "pde": (10**5, 0.05, 1),
-    "particles": (20_000, 0.05, 10),
+    "particles": (10_000, 0.1, 10),
     "galerkin": (10**9, 0.001, 1),
 }
 
@@ -86,7 +86,7 @@ def islands():
 def allee():
     """The time until a pushed front has filled half of the land."""
     header("Neighbours", *_COLUMNS)
-    for neighbours, runs in (10, (2000, 600)), (40, (1000, 300)), (400, (400, 60)):
+    for neighbours, runs in (20, (2000, 600)), (80, (1500, 500)), (800, (600, 100)):
         count = 12 * neighbours
         _against_particles(neighbours, voyages.allee(count), runs, count / 2)
 

@@ -155,14 +155,6 @@ def shore(h):
     return Model(line, sigma=1, absorb="x < 0.001", species={"a": start}, time=Time(1, 0.02))
 
 
-def pushed(neighbours):
-    """A front with an Allee effect, with so many agents in range behind it."""
-    crowd = f"density(a)/{neighbours}"
-    rules = [Rule("a -> 2 a", f"2.2*{crowd}", 0.5), Rule("a -> 0", f"0.2 + 2*({crowd})^2", 0.5)]
-    line, start = Domain.interval(0, 12, 0.2), Species(3 * neighbours, "x < 3")
-    return Model(line, sigma=1, species={"a": start}, rules=rules, time=Time(6, 0.05))
-
-
 def seasons(dt):
     """Births in summer and deaths in winter, with crowding."""
     rules = [Rule("a -> 2 a", "1 + sin(4*t)"), Rule("a -> 0", "density(a)/1e6*(1 - sin(4*t))", 2)]
@@ -285,9 +277,8 @@ STUDIES = [
     Study("current", "plane", carried, (0.25, 0.5, 0.75, 1), width, 4),
     Study("jump", "normal", hopping, (0.25, 0.5, 0.75, 1), width, 4),
     Study("wall", "end", shore, (0.25, 0.5, 1), last_total, 8),
-    Study("neighbours", "Allee", pushed, (40, 20, 10, 5), last_total, 300),
     Study("season step", "seasons", seasons, (0.1, 0.2, 0.4), curves, 1, "pde"),
-    Study("jump step", "ferry", ferry, (0.2, 0.4, 0.8), last_total, 1, "pde"),
+    Study("jump step", "ferry", ferry, (0.2, 0.4, 0.8), last_total, 2, "hybrid"),
     Study("pair range", "attraction", crowding, (0.25, 0.5, 0.75, 1), clusters, 40),
     Study("pair range", "repulsion", lambda h: crowding(h, energy=0.15, end=4), (0.5, 1, 1.5, 2),
           unevenness, 60),

@@ -15,12 +15,12 @@ from dkfem.model.time import Time
 
 # The strains at which `validation/thresholds.py` finds errors of about 1%
 _MOVES = {"drift step": 0.04, "pair step": 0.08, "pair stride": 0.7, "shear": 0.1}
-_EITHER = {"rule step": 0.2, "landscape step": 0.15, "season step": 0.15, "jump step": 0.2}
+_EITHER = {"rule step": 0.2, "landscape step": 0.15, "season step": 0.12, "jump step": 0.2}
 _ROUNDS = _EITHER | {"contact": 0.01, "company": 0.1}
 _AIMS = {
     1: _MOVES
     | {"rule step": 0.02, "landscape step": 0.01, "build-up": 0.008}
-    | {"season step": 0.15, "jump step": 0.02},
+    | {"season step": 0.12, "jump step": 0.02},
     2: _EITHER | {"pair step": 0.5, "encounter": 0.008, "build-up": 0.008},
 }
 _FEWEST_STEPS, _MOST_STEPS = 100, 100_000  # times of arrival are known to one step
