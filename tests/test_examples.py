@@ -155,3 +155,15 @@ def test_wool_first_grows_at_the_rate_of_the_density_around_it(models):
 def test_double_well_takes_the_time_that_its_file_says(models):
     result = dkfem.simulate(models["double-well"], end=8, runs=10, seed=1)
     assert_mean(result.time_to_share("adopter", 0.75).values, 6.0, 0.03)
+
+
+def test_the_beetle_survives_its_cull_and_fills_the_land_to_its_capacity(models):
+    model = models["invasion"]
+    result = dkfem.simulate(model, end=40, seed=1)
+    totals = result.totals().sel(species="beetle")[0]
+    before, after = totals.sel(time=slice(9.9, 10.001))[-2:]
+    assert 0.005 < after / before < 0.3
+    # Wandering evens out the capacity's peaks, which costs a few percent.
+    room = model.field_at("capacity") @ model.domain.node_measure
+    assert float(totals.sel(time=slice(36, 40)).mean()) == pytest.approx(0.95 * room, rel=0.06)
+    assert result.totals("isles").values[0, -1, 0] > 0.02 * room

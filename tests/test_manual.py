@@ -65,6 +65,14 @@ def test_parameters(run_page):
     assert before <= 50_000 < after
 
 
+def test_landscapes(run_page, capsys):
+    names = run_page("docs/landscapes.md")
+    on_island = [float(line.strip("[]")) for line in capsys.readouterr().out.splitlines()]
+    assert on_island == pytest.approx([0.1 * 200 * 200] * 2, rel=0.1)
+    before, after = names["totals"].sel(time=[890, 900], method="ffill").values.ravel()
+    assert 0.3 < after / before < 0.7
+
+
 def test_sweeps(run_page):
     names = run_page("docs/sweeps.md")
     adopters = names["data"]["final_totals"].sel(species="adopter").mean("run")

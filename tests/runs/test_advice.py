@@ -45,6 +45,7 @@ def traps(sigma):
 
 PULL = PairPotential("-0.015*exp(-r^2/2)", 3)
 MEET = Rule("a + b -> b", 0.5, 0.1)
+BACK, LONELY = Rule("b -> a", 0.1), Rule("a -> b", "0.1/(1 + density(a)/100)", 0.01)
 CASES = {
     "too long for the rules": (lambda: front(dt=0.5, order=1), "hybrid particles"),
     "error in type": (lambda: front(dt=0.5), "hybrid"),
@@ -60,6 +61,17 @@ CASES = {
         lambda: line(0.1, 0.5, order=1, potential="(x-12)^2/2"),
         "particles",
     ),
+    "changing rate": (
+        lambda: line(dt=0.25, rules=[Rule("a -> b", "1 + sin(6*t)"), BACK]),
+        "hybrid",
+    ),
+    "too coarse for the drift": (lambda: line(1, drift=[1]), "hybrid"),
+    "lengthen the jumps": (
+        lambda: line(1, jumps=[{"rate": 1, "kernel": 1, "cutoff": 1}]),
+        "hybrid",
+    ),
+    "absorbing boundary": (lambda: line(1, a=Species(99, "x < 1"), absorb=True), "hybrid"),
+    "not linear in density": (lambda: line(0.1, rules=[LONELY]), "hybrid"),
     "very slow": (lambda: line(sigma=1000), "hybrid particles"),
     "too coarse for the pair": (lambda: line(1.5, pair=PULL), "hybrid"),
     "too long for the pair force": (lambda: line(dt=0.25, order=1, pair=PULL), "hybrid particles"),
