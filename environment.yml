@@ -12,6 +12,8 @@ dependencies:
   - mpi4py>=4.1
   - c-compiler
   - python-gmsh>=4.13
+  - arviz-stats>=1.0
+  - emcee>=3.1.6
   - h5netcdf>=1.6
   - h5py>=3.11
   - matplotlib-base>=3.10.7
@@ -24,12 +26,15 @@ dependencies:
   - pyproj>=3.8
   - python-calamine>=0.11
   - rasterio>=1.4
+  - salib>=1.5.1
+  - scikit-learn>=1.6
   - scipy>=1.14
   - shapely>=2.1
   - threadpoolctl>=3.5
   - tomli-w>=1.0
   - xarray>=2025.8
   - pip
+  - arviz>=1.0
   - hypothesis
   - openpyxl
   - pytest

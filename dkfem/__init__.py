@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from dkfem.runs import simulate
     from dkfem.runs.function import simulator
     from dkfem.studies.compare import compare
+    from dkfem.studies.fit import Fit, fit
+    from dkfem.studies.sensitivity import sensitivity
     from dkfem.studies.sweep import sweep
     from dkfem.support.ending import one_message
     from dkfem.support.parallel import on_root
@@ -29,6 +31,7 @@ __all__ = [
     "DkfemError",
     "DkfemWarning",
     "Domain",
+    "Fit",
     "Model",
     "PairPotential",
     "Result",
@@ -36,8 +39,10 @@ __all__ = [
     "Species",
     "Time",
     "compare",
+    "fit",
     "on_root",
     "one_message",
+    "sensitivity",
     "simulate",
     "simulator",
     "sweep",
@@ -53,6 +58,8 @@ _LAYERS = {
     "runs": ("simulate",),
     "runs.function": ("simulator",),
     "studies.compare": ("compare",),
+    "studies.fit": ("Fit", "fit"),
+    "studies.sensitivity": ("sensitivity",),
     "studies.sweep": ("sweep",),
 }
 

@@ -19,6 +19,8 @@ COMMANDS = {
     "run": "simulate a model file",
     "compare": "test the density methods against particles on a model file",
     "sweep": "simulate a model file at many values of its keys",
+    "fit": "find the parameters that match dated sites or counts",
+    "sensitivity": "find which parameters an outcome depends on",
     "mesh": "report on, convert or draw a mesh or an outline",
     "example": "copy an example model and its data into a folder",
     "doctor": "check the installation",

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from dkfem.cli import options
 from dkfem.support.display import say
-from dkfem.support.text import typed_value
 
 _PASSED_ON = (
     "methods", "runs", "seed", "species", "share", "mean_tolerance", "spread_tolerance",
@@ -35,13 +34,9 @@ def run(args: argparse.Namespace) -> int:
     """Run the command. The status is 0 whatever the verdicts are."""
     from mpi4py import MPI
 
-    from dkfem.support.parallel import together
+    from dkfem import compare
 
-    texts = options.assignments("--set", args.set, "time.step=0.5")
-    with together(MPI.COMM_WORLD):
-        from dkfem import Model, compare
-
-        model = Model.from_file(args.model, {k: typed_value(v) for k, v in texts.items()})
+    model = options.model_in(args)
     given = {name: getattr(args, name) for name in _PASSED_ON if getattr(args, name) is not None}
     comparison = compare(model, progress=not args.quiet, **given)
     if MPI.COMM_WORLD.rank > 0:

@@ -7,6 +7,7 @@ from typing import Any
 
 from dkfem import methods
 from dkfem.support.errors import DkfemError
+from dkfem.support.text import typed_value
 
 
 def whole(text: str) -> int:
@@ -59,3 +60,35 @@ def job_options(args: argparse.Namespace) -> dict[str, Any]:
     names = ("method", "runs", "seed", "out", "resume", "overwrite", "checkpoint_every", "split")
     given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     return given | {"report": not args.no_pictures, "progress": not args.quiet}
+
+
+def add_study_arguments(parser: argparse.ArgumentParser, budget: str) -> None:
+    """The model file, and the options that `fit` and `sensitivity` share."""
+    add = parser.add_argument
+    add("model", metavar="MODEL.toml", help="the model file; parameters with a prior are unknown")
+    add("--out", required=True, metavar="DIR", help="the folder for the results")
+    add("--runs", type=whole, metavar="BUDGET", help=f"how many simulations (default: {budget})")
+    add("--method", default="hybrid", help=f"{', '.join(methods.NAMES)} (default: hybrid)")
+    add("--seed", type=whole, metavar="S", help="the random seed (default: a new one)")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="as for dkfem run")
+    add("--resume", action="store_true", help="carry on with the runs in DIR, if there are any")
+    add("--overwrite", action="store_true", help="replace the results in DIR")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def study_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Those options, as arguments."""
+    names = ("runs", "method", "seed", "out", "resume", "overwrite")
+    return {name: getattr(args, name) for name in names} | {"progress": not args.quiet}
+
+
+def model_in(args: argparse.Namespace) -> Any:
+    """The model of the file, with the values of --set."""
+    from mpi4py import MPI
+
+    from dkfem import Model
+    from dkfem.support.parallel import together
+
+    texts = assignments("--set", args.set, "time.step=0.5")
+    with together(MPI.COMM_WORLD):
+        return Model.from_file(args.model, {key: typed_value(v) for key, v in texts.items()})

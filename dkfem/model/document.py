@@ -83,7 +83,7 @@ def _syntax_error(message: str, source: str) -> DkfemError:
     if re.search("twice|overwrite|Duplicate", cause):
         remedy = (
             "Give each key and table once, and put [[rules]], in double brackets, above each rule. "
-            "Jumps and events are listed in the same way."
+            "Jumps, events and observations are listed in the same way."
         )
     else:
         code = line[:200].split("#")[0]
@@ -108,7 +108,7 @@ def override(document: dict[str, Any], key: str, value: Any) -> None:
         elif isinstance(holder, dict):
             slot = part if part in holder else next((k for k in holder if k.lower() == part), part)
             if slot not in holder and not last:
-                if above in ("species", "rules", "jumps", "events"):
+                if above in ("species", "rules", "jumps", "events", "observations"):
                     raise SettingError(
                         f"{key} cannot be set: there is no {above}.{part}. {suggest(part, holder)}"
                     )

@@ -21,7 +21,7 @@ from dkfem.support.text import read_text
 
 _TABLES = (
     "name", "places", "parameters", "fields", "domain", "motion", "species", "rules", "jumps",
-    "events", "time", "regions", "observe", "galerkin",
+    "events", "time", "regions", "observe", "galerkin", "observations",
 )  # fmt: skip
 _MOTION = ("sigma", "potential", "drift", "absorb", "pair")
 _MOST_WRITTEN = 10_000  # numbers of an array that are written into a file's text

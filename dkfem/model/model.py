@@ -55,7 +55,8 @@ class Model:
         absorb: a condition for the part of the boundary that removes agents; True for all of it.
         species: a `Species` for each type's name.
         rules: a list of `Rule`.
-        jumps, events: lists of dictionaries, with the keys of those tables in the model file.
+        jumps, events, observations: lists of dictionaries, with the keys of those tables in the
+            model file.
         pair: a `PairPotential` between all agents.
         time: a `Time`. `simulate` can also be told when to end, and with what step.
         places, regions: the sites and the areas to report on, by name; for places, also a file.
@@ -85,6 +86,8 @@ class Model:
     motions: tuple[Motion, ...]
     long_moves: tuple[Jump, ...]
     timetable: tuple[Event, ...]
+    evidence: tuple[tuple[str, int, dict[str, Any]], ...]
+    """The settings of the observations, which have no effect on a run."""
     region_weights: Mapping[str, Array]
     recording: Observe
     scheme: GalerkinOptions
@@ -117,6 +120,7 @@ class Model:
         absorb: Any = None,
         jumps: Sequence[Mapping[str, Any]] | None = None,
         events: Sequence[Mapping[str, Any]] | None = None,
+        observations: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self"}
         self._derive(Parts({key: taken(value, key) for key, value in given.items()}))
@@ -150,9 +154,13 @@ class Model:
         model = self._with(changes)
         vars(model).update(file=self.file, _replaced=self._replaced | changes.keys())
         for name in model.parameters.keys() - self.parameters.keys():
-            if not model._parts.is_used(names.named_parameter, name):
+            if not model.uses(name):
                 raise parameters.unknown(name, self.parameters)
         return model
+
+    def uses(self, parameter: str) -> bool:
+        """Whether any expression does."""
+        return self._parts.is_used(names.named_parameter, parameter)
 
     def overridden(self, overrides: Mapping[str, Any]) -> Self:
         """As `from_file` with these `overrides`, for a model that came from there, but quicker."""
@@ -189,7 +197,7 @@ class Model:
         set_(recording=described(basics.recording), scheme=described(basics.scheme))
         set_(pair_force=described(moving.pair_force), span=parts(basics.time))
         set_(reactions=tuple(described(basics.rule, k) for k in parts(basics.given_rules)))
-        set_(conserved=parts(basics.conserved))
+        set_(conserved=parts(basics.conserved), evidence=parts(basics.evidence))
         for setting, part in moving.SETTINGS.items():
             parts(part, None)
             owners = [parts(moving.owner_of, name, setting) for name in types]
@@ -218,6 +226,7 @@ class Model:
     absorb = _as_given("absorb")
     jumps = _as_given("jumps")
     events = _as_given("events")
+    observations = _as_given("observations")
 
     @property
     def species(self) -> dict[str, Species]:

@@ -5,7 +5,7 @@ import io
 import os
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,11 @@ class Table:
 
     def texts(self, column: int) -> list[str]:
         return [as_text(cell) for cell in self.cells[column].tolist()]
+
+    def with_column(self, column: int, cells: Any) -> "Table":
+        changed = self.cells.copy()
+        changed[column] = cells
+        return replace(self, cells=changed)
 
     def where(self, row: int) -> str:
         return f"{self.unit} {self.cells.index[row]}"

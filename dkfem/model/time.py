@@ -14,6 +14,11 @@ from dkfem.support.limits import check_limit
 _DEFAULT_INTERVALS = 20
 
 
+def is_calendar_unit(unit: object) -> bool:
+    """Whether times are years of the calendar, negative before Christ."""
+    return str(unit).casefold().strip() in ("calendar year", "calendar years")
+
+
 def _order(key: str, value: object) -> int:
     if not values.is_number(value) or value not in (1, 2):
         raise values.wrong(key, value, "2, the default, or 1 for the paper's step")

@@ -4,14 +4,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dkfem.model.time import is_calendar_unit
+
 if TYPE_CHECKING:
     from xarray import Dataset
 
 
 def is_calendar(dataset: "Dataset") -> bool:
     """Whether times are years of the calendar, negative before Christ."""
-    unit = str(dataset.attrs.get("time_unit", ""))
-    return unit.casefold().strip() in ("calendar year", "calendar years")
+    return is_calendar_unit(dataset.attrs.get("time_unit"))
 
 
 def calendar_date(year: float) -> str:
@@ -35,7 +36,8 @@ def with_unit(quantity: str, unit: str | None) -> str:
 
 def duration_unit(dataset: "Dataset") -> str | None:
     """The unit of a difference of times."""
-    return "years" if is_calendar(dataset) else dataset.attrs.get("time_unit")
+    unit = dataset.attrs.get("time_unit")
+    return "years" if is_calendar(dataset) else unit and unit.partition(" since ")[0]
 
 
 def density_unit(dataset: "Dataset") -> str:

@@ -26,6 +26,8 @@ REPORT = re.compile(
     r"|(totals|arrival|snapshots_\w+|sweep_totals|sweep_final)\.png"
 )
 COMPARISON = re.compile(r"comparison\.(html|json|csv)|comparison_(threshold|totals|density)\.png")
+FIT = re.compile(r"fit\.(nc|html)|predictions\.csv")
+SENSITIVITY = re.compile(r"sensitivity\.(csv|png)")
 """The names of the files that belong together, and are replaced together."""
 
 

@@ -17,15 +17,18 @@ from dkfem.model.parts import Parts
 from dkfem.model.rates import Law
 from dkfem.model.regions import region_field, region_weights
 from dkfem.model.rules import Reaction, Rule, conserved_sums, reaction, type_name
+from dkfem.model.sites.settings import FILE_KEYS, is_file
 from dkfem.model.species import Species
 from dkfem.model.time import Time
 from dkfem.model.values import SettingError, naming
 from dkfem.support.arrays import Array, Ints
+from dkfem.support.errors import DkfemError
 
 type Entries = dict[str, Any]
 type Described[T] = tuple[T, Entries]
 
 _CHECKED_TIMES = 9
+_OBSERVED = ("arrival", "total")
 
 
 def under(key: str, entries: Mapping[str, Any]) -> Entries:
@@ -174,3 +177,19 @@ def _changes(parts: Parts) -> list[list[int]]:
 
 def conserved(parts: Parts) -> Ints:
     return conserved_sums(parts(_changes), len(parts(type_names)))
+
+
+def evidence(parts: Parts) -> tuple[tuple[str, int, dict[str, Any]], ...]:
+    """For each table of observations: its kind, its type, and the settings for its file."""
+    found, types = [], parts(type_names)
+    for k, each in parts(listed, "observations").items():
+        key = f"observations.{k}"
+        given = values.table(key, each, (*_OBSERVED, *FILE_KEYS), ("file",))
+        with naming(key):
+            if len(kinds := [kind for kind in _OBSERVED if kind in given]) != 1:
+                raise DkfemError(f'Give either arrival or total, like arrival = "{types[0]}".')
+            name = values.choice(kinds[0], given.pop(kinds[0]), types)
+            if not is_file(given):
+                raise values.wrong("file", given["file"], 'the name of a table, like "sites.csv"')
+        found.append((kinds[0], types.index(name), given))
+    return tuple(found)

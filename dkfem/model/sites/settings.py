@@ -12,6 +12,7 @@ from dkfem.model import values
 from dkfem.model.values import SettingError, settle
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+FILE_KEYS = ("file", "skip", "move", "sheet", "layer", "crs")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", *_WORKBOOKS, *OUTLINE_SUFFIXES)
 
 
@@ -69,6 +70,6 @@ def table_file(source: Any, *keys: str) -> TableFile | None:
     """The settings, if `source` is a file. They may have further `keys`."""
     if not is_file(source):
         return None
-    allowed = "file", "skip", "move", "sheet", "layer", "crs", *keys
+    allowed = *FILE_KEYS, *keys
     given = values.table("", source, allowed) if isinstance(source, Mapping) else {"file": source}
     return TableFile(**given)

@@ -252,9 +252,14 @@ def _late_events(model: Model) -> list[str]:
     return notes[:1]
 
 
+def too_coarse(model: Model, method: str) -> list[str]:
+    """What is so for this method, each with its value, its limit and a remedy."""
+    return [*map(str, _exceeded(model, [method]).values())]
+
+
 def advise(model: Model, method: str) -> list[str]:
-    """What is too coarse for this method, each with its value, its limit and a remedy."""
-    return [*map(str, _exceeded(model, [method]).values()), *_late_events(model)]
+    """That, and any event that does not happen on time."""
+    return [*too_coarse(model, method), *_late_events(model)]
 
 
 def warn_of_advice(

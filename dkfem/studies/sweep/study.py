@@ -61,19 +61,28 @@ def sweep(
         one dimension "point". `out` gets it as sweep.nc. Every point uses the same seed.
     """
     comm = communicator(comm)
-    begun = begun_with(out, comm) if resume else {}
+    with together(comm):
+        options = JobOptions(
+            method, runs, seed, out, resume, overwrite, checkpoint_every, comm, split, progress
+        )
+    return run_points(model, vary, options, bool(fields), report)
+
+
+def run_points(
+    model: Source, vary: Any, options: JobOptions, fields: bool, report: bool, apart: bool = False
+) -> "Dataset":
+    """A sweep. Its points share their random numbers, unless they are to be kept `apart`."""
+    comm = options.comm
+    begun = begun_with(options.out, comm) if options.resume else {}
     with warnings_once(comm):
         with together(comm):
-            options = JobOptions(
-                method, runs, seed, out, resume, overwrite, checkpoint_every, comm, split, progress
-            )
-            product = _Sweep(model, Points(vary), options, bool(fields), report, begun)
+            product = _Sweep(model, Points(vary), options, fields, report, begun)
         with Job(options, product) as job:
             if not job.finished:
                 with job.ensemble() as ensemble:
                     for task in ensemble.tasks():
-                        at_point = product.model(task.point)
-                        ensemble.simulator.run(at_point, job.seed, task, pause=ensemble.pause)
+                        at_point, seed = product.model(task.point), job.seed ^ task.point * apart
+                        ensemble.simulator.run(at_point, seed, task, pause=ensemble.pause)
             return job.conclude()
 
 

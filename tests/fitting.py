@@ -1,0 +1,77 @@
+"""Models with unknowns, and data simulated from them, for the tests and `validation/fits.py`."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from dkfem import Domain, Model, Rule, Species, Time, simulator
+
+SQUARE = Domain.rectangle((0, 0), (10, 10), 0.5)
+
+
+def spread():
+    """Farmers fill a square, at an unknown rate and from an unknown place."""
+    return Model(
+        SQUARE,
+        parameters={
+            "growth": {"prior": "loguniform(0.4, 2.5)"},
+            "east": {"prior": "uniform(1, 9)"},
+            "north": {"prior": "uniform(1, 9)"},
+        },
+        sigma=1.2,
+        species={"farmer": Species(20, near=["east", "north"], spread=0.4)},
+        rules=[
+            Rule("farmer -> 2 farmer", "growth"),
+            Rule("farmer + farmer -> farmer", "growth/(40*pi*0.4^2)", 0.4),
+        ],
+        time=Time(16, 0.125),
+    )
+
+
+def outbreak():
+    """Five cases among 3000 people on a line, with unknown rates of infection and recovery."""
+    return Model(
+        Domain.interval(0, 4, 0.25),
+        parameters={
+            "beta": {"prior": "loguniform(0.3, 1.2)"},
+            "recovery": {"prior": "uniform(0.08, 0.25)"},
+        },
+        sigma=1,
+        species={"S": Species(3000), "I": Species(5, near=[1]), "R": Species(0)},
+        rules=[Rule("S + I -> 2 I", "beta/750", 0.5), Rule("I -> R", "recovery")],
+        time=Time(50, 0.25),
+    )
+
+
+def drawn(model, rng):
+    """Values from the priors."""
+    values = {}
+    for name, parameter in model.given_parameters.items():
+        prior = parameter.prior
+        there, back = (np.log, np.exp) if prior.kind == "loguniform" else (float, float)
+        values[name] = float(back(rng.uniform(there(prior.a), there(prior.b))))
+    return values
+
+
+def with_dates(model, truth, path, rng, sites=60, method="hybrid", shared=0.0, scatter=0.4):
+    """The model with a table of dated sites from one run. A `shared` part of the scatter is smooth."""
+    xy = rng.uniform(0.1, 9.9, (sites, 2))
+    placed = model.replace(places={str(k): point for k, point in enumerate(xy.tolist())})
+    dates = simulator(placed, "arrival:farmer", method=method)(truth, int(rng.integers(2**31)))
+    smooth = np.exp(-((cdist(xy, xy) / 2) ** 2) / 2)
+    covariance = scatter**2 * (shared * smooth + (1 - shared) * np.eye(sites))
+    errors = rng.uniform(0.05, 0.25, sites)
+    dates += rng.uniform(0, 0.5) + rng.multivariate_normal(0 * dates, covariance)
+    table = {"x": xy[:, 0], "y": xy[:, 1], "time": rng.normal(dates, errors), "error": errors}
+    pd.DataFrame(table).to_csv(path, index=False)
+    return model.replace(observations=[{"arrival": "farmer", "file": path}])
+
+
+def with_counts(model, truth, path, rng, method="hybrid", overdispersion=0.05):
+    """The model with negative binomial counts of the infected, from a run that took off."""
+    totals = simulator(model, "totals:I", method=method)
+    while (sick := totals(truth, int(rng.integers(2**31)))[8::8]).max() < 30:
+        pass
+    counts = rng.poisson(sick * rng.gamma(1 / overdispersion, overdispersion, len(sick)))
+    pd.DataFrame({"time": model.time.times[8::8], "count": counts}).to_csv(path, index=False)
+    return model.replace(observations=[{"total": "I", "file": path}])
