@@ -11,51 +11,27 @@ import json
 import tomllib
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pyogrio
 import rasterio
 import rasterio.features
 import shapely
+from natural_earth import PER_DEGREE, elevation_in, land_in, read_layer, write_bytes
 from scipy import ndimage
 
 import dkfem
 
 EXAMPLES = Path(dkfem.__file__).parent / "examples"
-WEST, SOUTH, EAST, NORTH = 14, 26, 57, 50  # a degree beyond the model's clip box
-PER_DEGREE = 12  # pixels, as in the elevation data
+BOUNDS = WEST, SOUTH, EAST, NORTH = 14, 26, 57, 50  # a degree beyond the model's clip box
 PIXEL_KM = np.array([1, np.cos(np.radians(38))]) * 111.2 / PER_DEGREE  # north, east; mid-map
 GRID = rasterio.Affine(1 / PER_DEGREE, 0, WEST, 0, -1 / PER_DEGREE, NORTH)
 DIFFUSIVITY = 50  # km² a year: σ²/2 in sheep.toml
 SALT_LAKES = {"Van": (42.9, 38.6), "Urmia": (45.5, 37.6), "Tuz": (33.4, 38.8), "Dead": (35.5, 31.6)}
 
 
-def read_layer(path, layer):
-    """The single parts of a TopoJSON layer."""
-    return shapely.get_parts(shapely.from_wkb(pyogrio.raw.read(path, layer=layer)[2], "fix"))
-
-
 def coast(path):
     """The land in the box, to about 500 m."""
-    parts = read_layer(path, "land")
-    box = shapely.box(WEST, SOUTH, EAST, NORTH)
-    # Eurasia's ring jumps across the date line, in the far east: put those vertices past 180°.
-    parts = shapely.transform(parts, lambda xy: xy + np.outer(xy[:, 0] < -160, (360, 0)))
-    parts = parts[shapely.get_type_id(parts) == shapely.GeometryType.POLYGON]
-    parts = parts[
-        (shapely.bounds(parts)[:, 0] > -30) & shapely.intersects(shapely.envelope(parts), box)
-    ]
-    land = shapely.union_all(shapely.make_valid(parts, method="structure", keep_collapsed=False))
-    return shapely.set_precision(land.intersection(box).simplify(0.005), 0.001)
-
-
-def elevation(path):
-    """Metres above the sea, which counts as 0."""
-    rows = slice((90 - NORTH) * PER_DEGREE, (90 - SOUTH) * PER_DEGREE)
-    columns = slice((180 + WEST) * PER_DEGREE, (180 + EAST) * PER_DEGREE)
-    with h5py.File(path) as file:
-        stored = file["Altitude"][rows, columns]
-    return np.where(stored == 255, 0, 28.0 * stored - 450)
+    return shapely.set_precision(land_in(path, BOUNDS).simplify(0.005), 0.001)
 
 
 def distance_to(geometries, shape):
@@ -73,7 +49,7 @@ def landscape(land, water_path, elevation_path):
 
     The weights are illustrative. Without rainfall data, nearness to the sea stands in for rain.
     """
-    height = elevation(elevation_path)
+    height = elevation_in(elevation_path, BOUNDS)
     lakes = read_layer(water_path, "lakes")
     salty = shapely.distance(lakes, shapely.MultiPoint(list(SALT_LAKES.values()))) < 0.1
     fresh = distance_to([*read_layer(water_path, "rivers"), *lakes[~salty]], height.shape)
@@ -92,13 +68,8 @@ def derive(args):
     outline = json.dumps(shapely.geometry.mapping(land), separators=(",", ":"))
     (args.out / "sheep_coast.geojson").write_text(outline + "\n")
 
-    stored = np.round(2 * landscape(land, args.water, args.elevation)).astype("uint8")
-    layout = {"height": len(stored), "width": stored.shape[1], "count": 1, "dtype": "uint8"}
-    where = {"crs": "EPSG:4326", "transform": GRID}
-    path = args.out / "sheep_landscape.tif"
-    with rasterio.open(path, "w", compress="deflate", predictor=2, **layout, **where) as file:
-        file.write(stored, 1)
-        file.scales, file.units = [0.5], ["km2/year"]
+    potential = landscape(land, args.water, args.elevation)
+    write_bytes(args.out / "sheep_landscape.tif", potential, GRID, 0.5, "km2/year")
 
 
 def mesh(args):

@@ -33,13 +33,13 @@ def outbreak():
     return Model(
         Domain.interval(0, 4, 0.25),
         parameters={
-            "beta": {"prior": "loguniform(0.3, 1.2)"},
+            "beta": {"prior": "loguniform(0.35, 1)"},
             "recovery": {"prior": "uniform(0.08, 0.25)"},
         },
         sigma=1,
         species={"S": Species(3000), "I": Species(5, near=[1]), "R": Species(0)},
         rules=[Rule("S + I -> 2 I", "beta/750", 0.5), Rule("I -> R", "recovery")],
-        time=Time(50, 0.25),
+        time=Time(40, 0.4),
     )
 
 
@@ -70,8 +70,8 @@ def with_dates(model, truth, path, rng, sites=60, method="hybrid", shared=0.0, s
 def with_counts(model, truth, path, rng, method="hybrid", overdispersion=0.05):
     """The model with negative binomial counts of the infected, from a run that took off."""
     totals = simulator(model, "totals:I", method=method)
-    while (sick := totals(truth, int(rng.integers(2**31)))[8::8]).max() < 30:
+    while (sick := totals(truth, int(rng.integers(2**31)))[5::5]).max() < 30:
         pass
     counts = rng.poisson(sick * rng.gamma(1 / overdispersion, overdispersion, len(sick)))
-    pd.DataFrame({"time": model.time.times[8::8], "count": counts}).to_csv(path, index=False)
+    pd.DataFrame({"time": model.time.times[5::5], "count": counts}).to_csv(path, index=False)
     return model.replace(observations=[{"total": "I", "file": path}])

@@ -73,6 +73,18 @@ def test_landscapes(run_page, capsys):
     assert 0.3 < after / before < 0.7
 
 
+def test_fitting(run_page):
+    names = run_page("docs/fitting.md")
+    low, high = names["fit"].summary.loc["growth", ["low", "high"]]
+    assert 0.8 < low < 1.6**2 / 2 * 1.15 < 1.3 * high < 3  # the front is still gathering speed
+    assert names["futures"].sizes["point"] == 10
+
+
+def test_sensitivity(run_page):
+    table = run_page("docs/sensitivity.md")["table"].droplevel(0)
+    assert table.loc["growth", "first"] > 2 * table.loc["mobility", "first"] > 0.1
+
+
 def test_sweeps(run_page):
     names = run_page("docs/sweeps.md")
     adopters = names["data"]["final_totals"].sel(species="adopter").mean("run")

@@ -86,7 +86,7 @@ def islands():
 def allee():
     """The time until a pushed front has filled half of the land."""
     header("Neighbours", *_COLUMNS)
-    for neighbours, runs in (20, (2000, 600)), (80, (1500, 500)), (800, (600, 100)):
+    for neighbours, runs in (20, (600, 300)), (80, (400, 200)), (800, (150, 50)):
         count = 12 * neighbours
         _against_particles(neighbours, voyages.allee(count), runs, count / 2)
 

@@ -1,16 +1,20 @@
 """Write the stored files of the current format version that are not there yet.
 
 Run it as `PYTHONPATH=tests python tests/formats/make_fixtures.py`. Once files are released, they
-stay as they are: they stand for those that users have. `grid` is from dkfem 0.1, `listed` from 0.2.
+stay as they are: they stand for those that users have. `grid` is from dkfem 0.1, `listed` from 0.2,
+and `fit` from 0.4.
 """
 
 import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+import pandas as pd
 from jobs import interrupt, model_file
 
 import dkfem
+from dkfem.runs import checkpoint
 from dkfem.runs.checkpoint import FORMAT_VERSION
 
 JOB = {"runs": 2, "seed": 7}
@@ -26,6 +30,43 @@ def store_unfinished(target, saves, job, model, **options):
         shutil.copytree(folder, target / "job", ignore=shutil.ignore_patterns(".*", "*.previous.*"))
 
 
+FIT = """
+[parameters]
+growth = { value = 1, prior = "loguniform(0.3, 3)" }
+[domain]
+rectangle = [[0, 0], [8, 1]]
+size = 0.5
+[motion]
+sigma = 1
+[species.a]
+count = 100
+near = [0, 0.5]
+[[rules]]
+rule = "a -> 2 a"
+rate = "growth"
+[time]
+end = 10
+step = 0.125
+[[observations]]
+arrival = "a"
+file = "sites.csv"
+"""
+
+
+def store_fit(target):
+    """A whole one in `out`, and in `begun` the runs of its first wave."""
+    with TemporaryDirectory() as folder:
+        path, x = model_file(folder, FIT), np.linspace(1, 8, 15)
+        dates = np.random.default_rng(1).normal(x / 1.6, 0.1).round(2)
+        pd.DataFrame({"x": x, "y": 0.5, "time": dates}).to_csv(path.with_name("sites.csv"))
+        dkfem.fit(path, runs=60, seed=7, folds=2, out=Path(folder, "out"))
+        job, state = checkpoint.read(runs := Path(folder, "out", "dkfem-fit.npz"))
+        runs.unlink()
+        first = {key: array for key, array in state.items() if key.startswith("0.")}
+        checkpoint.write(Path(folder, "begun", "dkfem-fit.npz"), job, first)
+        shutil.copytree(folder, target, ignore=shutil.ignore_patterns(".*", "*.html"))
+
+
 if __name__ == "__main__":
     target = Path(__file__).with_name(f"version{FORMAT_VERSION}")
     if not target.exists():
@@ -33,6 +74,8 @@ if __name__ == "__main__":
         model = dkfem.Model.from_file(model_file(target))
         dkfem.simulate(model, **JOB).save(target / "result.nc")
         store_unfinished(target, 19, dkfem.simulate, model)
+    if not (target / "fit").exists():
+        store_fit(target / "fit")
     for name, options in SWEEPS.items():
         if not (target / name).exists():
             store_unfinished(target / name, 70, dkfem.sweep, target / "model.toml", **options)

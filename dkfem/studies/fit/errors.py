@@ -20,7 +20,7 @@ from dkfem.support.arrays import Array, Floats
 
 # Priors. Lags and scatter are in standard deviations of the dates, lengths in the sites' extent.
 _LAG = 0.5
-_SCATTER, _LENGTH, _OVERDISPERSION = (0.005, 2.0), (0.01, 1 / 3), (1e-4, 2.0)
+_SCATTER, _LENGTH, _OVERDISPERSION = (0.005, 2.0), (0.01, 0.2), (1e-4, 2.0)
 _LEAST_MEAN = 0.3  # of a count, so that one case where runs have none is no impossibility
 _ROUNDS, _WIDER = 8, 1.25
 

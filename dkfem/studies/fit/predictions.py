@@ -43,7 +43,7 @@ def predict(posterior: Posterior, rng: np.random.Generator, runs: Floats | None)
     evidence, basis = errors.evidence, errors.emulator.basis
     centre = posterior.components.mean(axis=0) @ basis
     unsure = basis.T @ np.atleast_2d(np.cov(posterior.components.T)) @ basis
-    (chosen, lags), moments = posterior.errors_drawn(rng), []
+    chosen, moments = posterior.errors_drawn(rng)[0], []
     for setting in posterior.likelihood.settings[rng.choice(chosen, _SETTINGS)]:
         level, covariance = errors.moments(setting)
         shift, variance = _conditional(
@@ -57,10 +57,12 @@ def predict(posterior: Posterior, rng: np.random.Generator, runs: Floats | None)
     if runs is not None and len(runs):
         modelled = np.median(evidence.raw(runs), axis=0)
     bounds = np.empty((len(_SHARES), len(evidence)))
-    for part, lag in zip(evidence.parts, np.median(lags, axis=0), strict=True):
-        modelled[part.rows] += lag
+    for part in evidence.parts:
+        rows = part.rows[fitted[part.rows]]
+        if part.is_dated and len(rows):  # the constant lag with the least absolute error
+            modelled[part.rows] += np.median((evidence.values - modelled)[rows])
         # Dates are skewed, as a site can be much younger than the arrival and hardly older.
-        seen = ((evidence.scaled - mean) / spread)[part.rows[fitted[part.rows]]]
+        seen = ((evidence.scaled - mean) / spread)[rows]
         levels, weight = special.ndtri(_SHARES), len(seen) / (len(seen) + _AS_NORMAL)
         levels += weight * (np.quantile(seen, _SHARES, method="weibull") - levels) if weight else 0
         bounds[:, part.rows] = mean[part.rows] + np.outer(levels, spread[part.rows])

@@ -21,7 +21,7 @@ from dkfem.support.errors import DkfemError
 
 _FIRST, _LAST, _MOST_LAST = 0.2, 0.1, 100  # shares of the budget, and runs
 _MOST_WAVES = 7  # between those two
-_POWER = 0.35  # of the likelihood, for a cloud 1.7 times as wide as the posterior
+_LEAST_POWER = 0.35  # of the likelihood, for a cloud 1.7 times as wide as the posterior
 _CLOUD = 1000
 _MOST_LEARNT = 1500
 FINAL = 1000  # numbers the random stream of the posterior, after those of the waves
@@ -89,7 +89,8 @@ class Waves:
         if not (done and (sampler := self.sampler(done))):
             points = self.unknowns.spread_out(_CLOUD + size, rng)
             return {"points": points[:size], "cloud": points[size:]}
-        points = rng.permutation(sampler.rough(self.evidence.known, rng, _POWER).flat)
+        power = max(_LEAST_POWER, 1 - 2 / len(self.unknowns))  # or its volume would be vast
+        points = rng.permutation(sampler.rough(self.evidence.known, rng, power).flat)
         return {"points": np.resize(points, (size, points.shape[1])), "cloud": points[-_CLOUD:]}
 
     def _hopeless(self) -> DkfemError:

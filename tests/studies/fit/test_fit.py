@@ -1,0 +1,193 @@
+"""A fit as a user meets it: its files, warnings and errors, on any ranks and after a kill."""
+
+import json
+import shutil
+import sys
+
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from jobs import DKFEM, model_file, start, wait_for
+from support import ROOT, mpirun
+
+from dkfem import DkfemError, DkfemWarning, Fit, Model, fit
+from dkfem.cli import main
+from dkfem.studies.fit import waves
+from dkfem.studies.fit.emulator import Emulator
+
+pytestmark = pytest.mark.filterwarnings("ignore::dkfem.DkfemWarning")
+
+TEXT = """
+[parameters]
+growth = { value = 1, prior = "loguniform(0.3, 3)" }
+mobility = 1
+[domain]
+rectangle = [[0, 0], [8, 1]]
+size = 0.5
+[motion]
+sigma = "mobility"
+[species.a]
+count = 100
+near = [0, 0.5]
+[[rules]]
+rule = "a -> 2 a"
+rate = "growth"
+[time]
+end = 10
+step = 0.125
+[[observations]]
+arrival = "a"
+file = "sites.csv"
+skip = true
+"""
+NAMES = ["=1+1", "<script>alert(1)</script>", "$x^$", "Çatalhöyük"]
+PRODUCT = {
+    "motion.sigma": "sqrt(mobility*growth)",
+    "rules.0.rate": 1,
+    "parameters.mobility.prior": "loguniform(0.3, 3)",
+}
+JOB = {"runs": 60, "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    """The dates follow a front at a speed of about 1.6. One is to be predicted, and one is off."""
+    folder, x = tmp_path_factory.mktemp("fit"), np.linspace(1, 8, 24)
+    dates = x / 1.6 + np.random.default_rng(1).normal(0, 0.1, 24) + np.isin(range(24), range(4))
+    table = pd.DataFrame({"name": np.resize(NAMES, 24), "x": x, "y": 0.5, "time": dates})
+    table.loc[5, "time"], table.loc[7, "x"] = np.nan, 99
+    table.to_csv(folder / "sites.csv", index=False)
+    return model_file(folder, TEXT)
+
+
+@pytest.fixture(scope="module")
+def out(path):
+    arguments = "--runs 60 --seed 1 --folds 3 --quiet --out".split()
+    assert main(["fit", str(path), *arguments, str(path.parent / "out")]) == 0
+    return path.parent / "out"
+
+
+def test_arviz_opens_the_posterior(out):
+    data = arviz.from_netcdf(out / "fit.nc")
+    assert data.attrs["format_version"] == 1 and data.posterior["growth"].dims == ("chain", "draw")
+    assert arviz.summary(data, var_names="growth")["r_hat"].astype(float).item() < 1.05
+
+
+def test_there_is_a_prediction_for_each_row_and_names_stay_text(out):
+    table = pd.read_csv(out / "predictions.csv")
+    assert table["name"][:4].tolist() == ["'=1+1", *NAMES[1:]] and len(table) == 24
+    assert table.loc[7, ["modelled", "predicted"]].isna().all()
+    unseen = table.loc[5]
+    assert np.isnan(unseen["observed"]) and unseen["low"] < unseen["x"] / 1.6 < unseen["high"]
+    assert np.nanmedian(np.abs(table["modelled"] - table["observed"])) < 0.4
+    assert table[["random_modelled", "blocks_line"]].notna().sum().tolist() == [22, 22]
+    page = (out / "fit.html").read_text("utf-8")
+    assert "&lt;script&gt;" in page and "<script" not in page and page.count("data:image/png") == 3
+
+
+def test_a_fit_opens_again_and_gives_models_and_ensembles(out, tmp_path):
+    found = Fit.open(out)
+    assert found.model.parameters == {"mobility": 1, **found.best}
+    assert (
+        found.summary.loc["growth", "low"]
+        < found.best["growth"]
+        < found.summary.loc["growth", "high"]
+    )
+    data = found.ensemble(6, seed=1, fields=False)
+    assert np.isin(data["parameters.growth"], found.posterior["growth"]).all()
+    first = data["totals"].isel(time=0), data["totals"].isel(time=1, run=0, species=0)
+    assert (first[0] == 100).all() and first[1].std() > 1
+    found.save(tmp_path)
+    assert (tmp_path / "predictions.csv").read_bytes() == (out / "predictions.csv").read_bytes()
+    with pytest.raises(DkfemError, match=r"differs from the fit's in .*parameters\.mobility"):
+        Fit.open(out, found.model.replace(parameters={"mobility": 2})).ensemble(1)
+
+
+def test_a_stored_fit_of_version_1_opens_whole(tmp_path):
+    shutil.copytree(ROOT / "tests/formats/version1/fit", tmp_path / "study")
+    found = Fit.open(tmp_path / "study/out/fit.nc")
+    stored = pd.read_csv(tmp_path / "study/out/predictions.csv")
+    np.testing.assert_allclose(found.predictions["predicted"], stored["predicted"])
+    assert found.model.parameters["growth"] == found.best["growth"]
+    assert set(found.figures()) == {"posterior", "map", "table_0"}
+    resumed = fit(tmp_path / "study/model.toml", out=tmp_path / "study/begun", resume=True, runs=60)
+    assert resumed.best["growth"] == pytest.approx(found.best["growth"], rel=0.3)
+
+
+def test_two_ranks_that_resume_a_killed_job_give_the_fit_of_one(path, out, tmp_path):
+    command = "fit", path, "--runs", 60, "--folds", 3, "--out", tmp_path
+    process = start(*DKFEM, *command, "--seed", 1)
+    wait_for((tmp_path / "dkfem-fit.npz").exists, process)
+    process.kill()
+    process.wait()
+    assert not (tmp_path / "fit.nc").exists()
+    done = mpirun(2, sys.executable, "-m", "dkfem", *command, "--resume", timeout=300)
+    assert done.returncode == 0 and done.stdout.count("Mean absolute errors") == 1, done.stderr
+    assert "fit: 100%" in done.stderr
+    xr.testing.assert_equal(Fit.open(tmp_path).posterior, Fit.open(out).posterior)
+    assert (tmp_path / "predictions.csv").read_bytes() == (out / "predictions.csv").read_bytes()
+
+
+def test_a_folder_is_not_taken_over_unasked(path, out):
+    with pytest.raises(DkfemError, match="already holds a fit"):
+        fit(path, out=out, **JOB)
+    wider = Model.from_file(path, {"parameters.growth.prior": "loguniform(0.1, 3)"})
+    with pytest.raises(DkfemError, match=r"the prior of growth was loguniform\(0\.3, 3\)"):
+        fit(wider, out=out, resume=True, **JOB)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "words"),
+    [
+        ({"motion.sigma": "growth/5", "rules.0.rate": 1}, {}, "upper edge"),
+        (PRODUCT, {"runs": 100}, "fix 'growth' and 'mobility' only in combination"),
+        ({"time.step": 1.25, "parameters.growth.prior": "uniform(0.8, 2)"}, {}, "values: The step"),
+        ({"time.end": 3.5, "parameters.growth.prior": "uniform(0.3, 0.4)"}, {}, "never reach"),
+        ({}, {"runs": 20}, "budget of 20 runs is too small"),
+    ],
+)
+def test_it_says_when_not_to_trust_it(path, changes, options, words):
+    with pytest.warns(DkfemWarning, match=words):
+        fit(Model.from_file(path, changes), **JOB | options)
+
+
+def test_fresh_runs_expose_a_wrong_emulator(path, out, monkeypatch):
+    assert not any("contradict" in text for text in Fit.open(out).warnings)
+
+    class Tilted(Emulator):
+        def __init__(self, *given):
+            super().__init__(*given)
+            self.mean = 1.5 * self.mean
+
+    monkeypatch.setattr(waves, "Emulator", Tilted)
+    assert any("contradict the emulator" in text for text in fit(path, **JOB).warnings)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        ({"observations": None}, {}, "nothing to fit to"),
+        ({"sigma": 1, "parameters": {"mobility": {"prior": "uniform(1, 2)"}}}, {}, "nothing.*uses"),
+        ({"parameters": {"growth": {"prior": "uniform(-2, -1)"}}}, {}, "runs failed.*rules.0.rate"),
+        ({}, {"runs": 5}, "runs is 5.*from 20 up"),
+        ({}, {"folds": 1}, "folds is 1"),
+        ({}, {"folds": 50}, "only 22 observations"),
+        ({}, {"method": "exact"}, "no method"),
+    ],
+)
+def test_a_mistake_gets_its_remedy(path, change, options, words):
+    with pytest.raises(DkfemError, match=words):
+        fit(Model.from_file(path).replace(**change), **options)
+
+
+def test_other_files_are_not_taken_for_a_fit(out, tmp_path):
+    with pytest.raises(DkfemError, match="not a fit"):
+        Fit.open(ROOT / "tests/formats/version1/result.nc")
+    with xr.open_datatree(out / "fit.nc") as record:
+        assert json.loads(record.attrs["warnings"]) == Fit.open(out).warnings
+        record.attrs["format_version"] = 2
+        record.to_netcdf(tmp_path / "fit.nc")
+    with pytest.raises(DkfemError, match=r"version 2.*Upgrade"):
+        Fit.open(tmp_path)
