@@ -54,7 +54,7 @@ def drawn(model, rng):
 
 
 def with_dates(model, truth, path, rng, sites=60, method="hybrid", shared=0.0, scatter=0.4):
-    """The model with a table of dated sites from one run. A `shared` part of the scatter is smooth."""
+    """The model with dated sites from one run. A `shared` part of the scatter is smooth."""
     xy = rng.uniform(0.1, 9.9, (sites, 2))
     placed = model.replace(places={str(k): point for k, point in enumerate(xy.tolist())})
     dates = simulator(placed, "arrival:farmer", method=method)(truth, int(rng.integers(2**31)))

@@ -77,10 +77,10 @@ def _arrivals(file: TableFile, species: int, model: Model) -> Observed:
     column, times = times_in(table, span.unit)
     _check(table, column, np.isfinite(times), "one time", rows.reject)
     errors = np.zeros(len(times))
-    if (column := _column(table, _ERRORS)) is not None:
-        bare = table.cells[column].map(lambda c: c.lstrip("± ") if isinstance(c, str) else c)
-        errors = numbers(table.with_column(column, bare), [column])[:, 0]
-        _check(table, column, errors >= 0, "a standard deviation", rows.reject)
+    if (stated := _column(table, _ERRORS)) is not None:
+        bare = table.cells[stated].map(lambda c: c.lstrip("± ") if isinstance(c, str) else c)
+        errors = numbers(table.with_column(stated, bare), [stated])[:, 0]
+        _check(table, stated, errors >= 0, "a standard deviation", rows.reject)
     kept, points = rows.settle()
     where = np.full((len(times), model.domain.dimension), np.nan)
     where[kept], dated = points, times[kept][np.isfinite(times[kept])]
@@ -104,7 +104,9 @@ def _totals(file: TableFile, species: int, model: Model) -> Observed:
     faults: dict[int, str] = {}
 
     def reject(faulty: Array, kind: str, say: Callable[[int], str]) -> None:
-        faults.update({int(row): say(row) for row in np.flatnonzero(faulty) if row not in faults})
+        faults.update(
+            {row: say(row) for row in np.flatnonzero(faulty).tolist() if row not in faults}
+        )
 
     (column, times), counts = times_in(table, span.unit), numbers(table, [counted])[:, 0]
     texts, slack = table.texts(column), 1e-9 * (span.end - span.start)
@@ -118,8 +120,8 @@ def _totals(file: TableFile, species: int, model: Model) -> Observed:
     )
     _check(table, counted, (counts >= 0) & (counts < 1e16), "a number from 0 up", reject)
     regions, names = list(model.region_weights), [""] * len(times)
-    if (column := _column(table, ("region",))) is not None:
-        names = [values.label(table.path, name) if name else "" for name in table.texts(column)]
+    if (where := _column(table, ("region",))) is not None:
+        names = [values.label(table.path, name) if name else "" for name in table.texts(where)]
     within = np.array([regions.index(name) if name in regions else -1 for name in names])
     reject(
         (within < 0) & (np.array(names) != ""),
@@ -137,8 +139,8 @@ def _totals(file: TableFile, species: int, model: Model) -> Observed:
         )
     if faults:
         warn(f"{table.path}: {len(faults)} of {len(times)} rows were left out: {said}.")
-    kept, where = ~np.isin(np.arange(len(times)), [*faults]), np.column_stack([times, within])
-    return Observed("total", species, table.path, names, kept, counts, 0 * within, where)
+    kept, spots = ~np.isin(np.arange(len(times)), [*faults]), np.column_stack([times, within])
+    return Observed("total", species, table.path, names, kept, counts, 0 * within, spots)
 
 
 def observations_of(model: Model) -> list[Observed]:

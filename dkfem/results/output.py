@@ -140,6 +140,16 @@ class Output:
         found = (path for path in sorted(self.path.iterdir()) if kind.fullmatch(path.name))
         return [path for path in found if not self._obstacle(path, self._wrote)]
 
+    def claim(self, what: str, kind: re.Pattern[str], names: list[str], overwrite: bool) -> None:
+        """Lock the folder, and see that nothing in it stands in the way of these files."""
+        self.check(names)
+        self.lock()
+        if not overwrite and self.own(kind):
+            raise DkfemError(
+                f"'{self.path}' already holds {what}. Choose another folder, or use "
+                "--overwrite (overwrite=True) to replace it."
+            )
+
     def _draft(self) -> Path:
         draft = self.path / f".partial-{os.getpid()}-{time.time_ns()}"
         draft.mkdir()

@@ -54,12 +54,10 @@ class Batches:
         self._study, self._options, self._comm = study, options, options.comm
         self._job = {"method": options.method, "runs": options.runs, **job}
         self._output = None if options.out is None else Output(options.out, inputs)
-        self._path = self._output and self._output.path / f"dkfem-{study}.npz"
+        self._path = self._output.path / f"dkfem-{study}.npz" if self._output else None
         self._kind, self._files = files
-        self._signals, self._stack = (
-            Signals(self._comm.size > 1, self._path and self._path.parent),
-            ExitStack(),
-        )
+        self._signals = Signals(self._comm.size > 1, self._path and self._path.parent)
+        self._stack = ExitStack()
         self._progress, self._shift = options.progress_line(study), _SHIFT
         self.done: list[State] = []
         """For each batch: its plan, which has `points`, and by point its `outcomes`.

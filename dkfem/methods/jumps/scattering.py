@@ -95,7 +95,7 @@ class Scattering:
         if rest.min() < _RARE:
             mean = self._spread(crowds)
             arrivals = np.where(mean < _RARE, mean, arrivals)
-        _round(arrivals, np.nan if lethal else crowds.sum(), states)
+        _round(arrivals, np.nan if lethal else float(crowds.sum()), states)
         return singles + arrivals
 
 

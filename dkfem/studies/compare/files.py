@@ -12,7 +12,6 @@ from dkfem.results.output import COMPARISON, Output
 from dkfem.studies.compare import page, wording
 from dkfem.studies.compare.checks import Check
 from dkfem.studies.compare.findings import Entry, Findings
-from dkfem.support.errors import DkfemError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -25,13 +24,7 @@ _FILES = (
 
 def claim(output: Output, overwrite: bool) -> None:
     """Lock the folder, and see that nothing in it stands in the way."""
-    output.check(_FILES)
-    output.lock()
-    if not overwrite and output.own(COMPARISON):
-        raise DkfemError(
-            f"'{output.path}' already holds a comparison. Choose another folder, or use "
-            "--overwrite (overwrite=True) to replace it."
-        )
+    output.claim("a comparison", COMPARISON, list(_FILES), overwrite)
 
 
 def table(findings: Findings) -> "DataFrame":

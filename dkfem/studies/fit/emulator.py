@@ -107,11 +107,8 @@ class Survival:
         if not sound.all():
             terms = PolynomialFeatures(2, include_bias=False).fit(points)
             fitted = LogisticRegression(max_iter=1000).fit(terms.transform(points), sound)
-            self._powers, self._slopes, self._level = (
-                terms.powers_,
-                *fitted.coef_,
-                fitted.intercept_,
-            )
+            self._powers = terms.powers_
+            self._slopes, self._level = fitted.coef_[0], fitted.intercept_
 
     def log_chance(self, points: Floats) -> Floats | float:
         if self._powers is None:

@@ -34,7 +34,7 @@ def _posterior(record: xr.DataTree) -> Picture:
     side = min(max(1.9 * len(names), 3.0), WIDTH * 1.3)
     figure = Picture(side if len(names) > 3 else WIDTH, side)
     grid = figure.subplots(len(names), len(names), squeeze=False)
-    draws = [record["posterior"][name].values.ravel() for name in names]
+    draws = [np.ravel(record["posterior"].dataset[name]) for name in names]
     logs = [record["posterior"][name].attrs["prior"].startswith("log") for name in names]
     ends = [np.quantile(each, [0.001, 0.999]) for each in draws]
     for (row, column), axes in np.ndenumerate(grid):
@@ -43,7 +43,7 @@ def _posterior(record: xr.DataTree) -> Picture:
             continue
         axes.set(xscale="log" if logs[column] else "linear", xlim=ends[column], box_aspect=1)
         if row == column:
-            bins = (np.geomspace if logs[row] else np.linspace)(*ends[row], 30)
+            bins = (np.geomspace if logs[row] else np.linspace)(ends[row][0], ends[row][1], 30)
             axes.hist(draws[row], bins, color=_BLUE)
             axes.set_yticks([])
         else:
@@ -62,22 +62,26 @@ def _posterior(record: xr.DataTree) -> Picture:
 def _map(record: xr.DataTree, rows: pd.DataFrame) -> Picture:
     domain, arrival, data = (
         tables.domain_of(record),
-        record["map"]["arrival"].values,
+        record["map"].dataset["arrival"].values,
         record.dataset,
     )
     view, rows = MapView(domain), rows.dropna(subset=["observed", "modelled"])
     figure = Picture(WIDTH, min(5.6 * view.aspect, 6) + 1.5)
     axes = figure.add_subplot()
-    norm = Normalize(*np.nanquantile(np.append(arrival, rows["modelled"]), [0, 1]))
+    norm = Normalize(*np.nanquantile(np.append(arrival, rows["modelled"]), [0.005, 0.995]))
     colours = ListedColormap(colormaps["cividis"](np.linspace(0.15, 1, 256)))
     view.draw(axes, view.paint(arrival, 1200, colours, norm))
     view.draw_frame(axes)
     residuals = (rows["observed"] - rows["modelled"]).to_numpy()
     xy, visible = view.flatten(rows[list("xyz"[: domain.dimension])].to_numpy())
     most, size = np.quantile(np.abs(residuals), 0.95) or 1, min(40, 4000 / len(rows) ** 0.85)
-    dots = axes.scatter(*xy[visible].T, size, residuals[visible], cmap="RdBu_r", zorder=5)
+    dots = axes.scatter(
+        xy[visible, 0], xy[visible, 1], size, residuals[visible], cmap="RdBu_r", zorder=5
+    )
     dots.set(clim=(-most, most), edgecolor="0.15", linewidth=0.3)
-    bar = figure.colorbar(ScalarMappable(norm, colours), ax=axes, aspect=30, pad=0.02)
+    bar = figure.colorbar(
+        ScalarMappable(norm, colours), ax=axes, aspect=30, pad=0.02, extend="both"
+    )
     label_times(bar.long_axis, data, "modelled arrival time")
     key = figure.colorbar(dots, ax=axes, location="bottom", shrink=0.6, aspect=30, extend="both")
     key.set_label(literal(with_unit("site is later than modelled by", duration_unit(data))))

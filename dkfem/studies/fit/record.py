@@ -105,7 +105,7 @@ def _rows(waves: Waves, model: Model, folds: int | None, rng: np.random.Generato
 
 
 def _map(waves: Waves, model: Model, rows: xr.Dataset) -> xr.Dataset:
-    """The median arrival of the fresh runs, with the lag of `modelled`, for the first table of sites."""
+    """For the first table of sites: the median arrival of the fresh runs, with their lag."""
     evidence, outcomes, domain = waves.evidence, waves.fresh[1], model.domain
     table = next(k for k, part in enumerate(evidence.parts) if part.is_dated)
     modelled = rows["modelled"].values[(rows["table"] == table) & rows["modelled"].notnull()]

@@ -141,11 +141,5 @@ class Fit:
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write fit.nc, predictions.csv and fit.html."""
         with closing(Output(folder, self._model.inputs if self._model else ())) as output:
-            output.check(FILES)
-            output.lock()
-            if not overwrite and output.own(FIT):
-                raise DkfemError(
-                    f"'{output.path}' already holds a fit. Choose another folder, or use "
-                    "overwrite=True to replace it."
-                )
+            output.claim("a fit", FIT, FILES, overwrite)
             output.publish(FIT, lambda draft: write_files(self._record, draft))

@@ -64,7 +64,7 @@ def path(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def out(path):
-    arguments = "--runs 60 --seed 1 --folds 3 --quiet --out".split()
+    arguments = "--runs", "60", "--seed", "1", "--folds", "3", "--quiet", "--out"
     assert main(["fit", str(path), *arguments, str(path.parent / "out")]) == 0
     return path.parent / "out"
 
