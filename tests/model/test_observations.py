@@ -47,7 +47,7 @@ def test_every_form_of_a_year_gives_the_same_time(read, heading, cells):
 
 
 def test_dates_count_from_the_unit_of_time(read):
-    text = sites("date", "2024-02-02", "2024-03-01", "2024-03-01 12:00")
+    text = sites("date", "2024-02-02", "2024/03/01", "2024-03-01 12:00")
     assert read(text, DAYS).values.tolist() == [1, 29, 29.5]
     assert read(text, Time(9, 1, unit="weeks since 2024-01-26")).values[:2].tolist() == [1, 5]
     years = read(text, Time(2030, 1, 2020, unit="calendar year")).values

@@ -59,10 +59,10 @@ def _column(table: Table) -> tuple[int, str]:
 
 
 def _moment(text: str) -> datetime.datetime | None:
-    if not re.match(r"\d{4}-", text):  # or 20240301 would pass, and be a number as well
+    if not re.match(r"\d{4}[-/]", text):  # or 20240301 would pass, and be a number as well
         return None
     try:
-        return datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+        return datetime.datetime.fromisoformat(text.replace("/", "-")).replace(tzinfo=None)
     except ValueError:
         return None
 
@@ -77,8 +77,8 @@ def _from_dates(table: Table, column: int, unit: str | None) -> Array:
     moments, since = list(map(_moment, table.texts(column))), _SINCE.fullmatch(unit or "")
     if not any(moments):
         raise DkfemError(
-            f"{table.path}: The column date has no date like 2024-03-01. Write them so; or if they "
-            "are years, head it year or cal_bp."
+            f"{table.path}: The column date has no date like 2024-03-01. Write them so, since "
+            "01/03/2024 could be either month; or if they are years, head it year or cal_bp."
         )
     if is_calendar_unit(unit):
         return np.array([_decimal_year(each) if each else np.nan for each in moments])
