@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import voyages
 from closed_forms import apart
-from scipy import integrate
 from stepping import assert_mean, final
 
 from dkfem import DkfemError, Domain, Model, Species, Time
@@ -29,9 +28,10 @@ def test_those_that_reach_an_island_are_as_many_and_as_variable_as_independent_a
 
 
 def test_an_island_is_reached_on_time_when_jumps_are_many_and_landings_rare():
-    tail = integrate.dblquad(lambda r, x: np.exp(-9 * r) * 9 / 2, 0, 1, lambda x: 1 + x, 2)[0] / 4
-    landed = across(strait(10**6, 0.01, kernel="exp(-9*r)"), 2500)
-    assert_mean(landed > 0, -np.expm1(-(10**4) * tail), bias=0.1, errors=3)
+    landings = 10**4 * np.exp(-7) / (2 * 7 * 4)  # the kernel's tail, over the mainland's length
+    landed = across(strait(10**6, 0.01, kernel="exp(-7*r)"), 3000)
+    # Rounding makes rare landings more even than Poisson's. Parties alone would lose a quarter.
+    assert 0.93 * -np.expm1(-landings) < np.mean(landed > 0) < 1.15 * landings
 
 
 @pytest.mark.parametrize("method", ["hybrid", "pde"])
