@@ -12,6 +12,7 @@ export PATH=$work/env/bin:$PATH
 pip install --quiet --disable-pip-version-check uv
 install=(uv pip install --quiet --python "$work/env/bin/python")
 "${install[@]}" --resolution lowest-direct --requirements pyproject.toml
+"${install[@]}" --resolution lowest-direct "arviz>=1.0"
 "${install[@]}" hypothesis openpyxl pytest pytest-xdist "setuptools>=77"
 "${install[@]}" --no-deps --no-build-isolation --config-settings editable_mode=compat --editable .
 uv pip freeze --quiet --python "$work/env/bin/python" | grep == | paste -sd ' '

@@ -18,7 +18,6 @@ MAIN = {
     "settlements": (160, "clusters"),
     "predator-prey": (40, "total of lynx"),
     "yeast": (40, "time to 50% active"),
-    "invasion": (20, "total of beetle"),
 }
 
 type Row = tuple[str, ...]
