@@ -1,6 +1,8 @@
 """Fit the Neolithic example with pyABC (pip install pyabc), through `dkfem.simulator`.
 
 python demos/neolithic_abc.py [DATES.csv] [SIMULATIONS]
+
+The population of 40 is for a quick trial. A posterior needs hundreds.
 """
 
 import sys

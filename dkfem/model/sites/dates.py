@@ -23,7 +23,7 @@ _AFTER = r"(cal\.? ?)?(?<![a-z.])(a\.?d|c\.?e)\.?(?![a-z])"
 _SINCE = re.compile(r"(hour|day|week)s? since (.+)", re.IGNORECASE)
 _DAYS = {"hour": 1 / 24, "day": 1, "week": 7}
 _CALIBRATE = (
-    "They are up to a thousand years too young. Calibrate them with OxCal or the R package "
+    "They can be a thousand years or more too young. Calibrate them with OxCal or the R package "
     "rcarbon, and give the medians in a column headed cal_bp."
 )
 
