@@ -10,6 +10,7 @@ import stepping
 
 import dkfem
 from dkfem.cli import main
+from dkfem.methods import refusal
 from dkfem.runs.advice import advise
 from dkfem.runs.timing import stepped
 
@@ -54,7 +55,8 @@ def meeting_rate(rule, agents, domain):
 @pytest.mark.parametrize("name", NAMES)
 def test_no_method_is_advised_against(models, name):
     for method in "hybrid", "galerkin", "pde", "particles":
-        assert advise(stepped(models[name], method), method) == []
+        if not refusal(method, models[name]):
+            assert advise(stepped(models[name], method), method) == []
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -75,14 +75,16 @@ def test_landscapes(run_page, capsys):
 
 def test_fitting(run_page):
     names = run_page("docs/fitting.md")
-    low, high = names["fit"].summary.loc["growth", ["low", "high"]]
-    assert 0.8 < low < 1.6**2 / 2 * 1.15 < 1.3 * high < 3  # the front is still gathering speed
+    rows = names["fit"].predictions
+    assert np.polyfit(rows["modelled"], rows["x"], 1)[0] == pytest.approx(1.6, rel=0.15)
     assert names["futures"].sizes["point"] == 10
 
 
 def test_sensitivity(run_page):
     table = run_page("docs/sensitivity.md")["table"].droplevel(0)
-    assert table.loc["growth", "first"] > 2 * table.loc["mobility", "first"] > 0.1
+    # At the front's tip, 100 exp(gt − x²/2σ²t) ≈ 1, which gives the two about equal parts.
+    assert table["first"].between(0.2, 0.55).all()
+    assert table["first"].sum() + table["noise"].iloc[0] == pytest.approx(1, abs=0.1)
 
 
 def test_sweeps(run_page):

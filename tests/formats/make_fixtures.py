@@ -54,13 +54,13 @@ file = "sites.csv"
 
 
 def store_fit(target):
-    """A whole one in `out`, and in `begun` the runs of its first wave."""
+    """A whole one in `whole`, and in `begun` the runs of its first wave."""
     with TemporaryDirectory() as folder:
         path, x = model_file(folder, FIT), np.linspace(1, 8, 15)
         dates = np.random.default_rng(1).normal(x / 1.6, 0.1).round(2)
         pd.DataFrame({"x": x, "y": 0.5, "time": dates}).to_csv(path.with_name("sites.csv"))
-        dkfem.fit(path, runs=60, seed=7, folds=2, out=Path(folder, "out"))
-        job, state = checkpoint.read(runs := Path(folder, "out", "dkfem-fit.npz"))
+        dkfem.fit(path, runs=60, seed=7, folds=2, out=Path(folder, "whole"))
+        job, state = checkpoint.read(runs := Path(folder, "whole", "dkfem-fit.npz"))
         runs.unlink()
         first = {key: array for key, array in state.items() if key.startswith("0.")}
         checkpoint.write(Path(folder, "begun", "dkfem-fit.npz"), job, first)

@@ -45,7 +45,7 @@ def loads(model, runs, comm):
     increments = noise.draw(3, np.array(runs), 0, 8)
     density = np.tile(space.local(1e4 * (1 + model.domain.points[:, 0])), (len(runs), 3, 1))
     found = ExplicitMotion(model, space, noise, dt).loads(density, density, increments[:, :6], 0.0)
-    Interaction(model, space, noise, dt).add(density, increments[:, 6:], found)
+    Interaction(model, space, noise, dt).add(density, increments[:, 6:], found, 0.0, dt)
     return space.whole(space.accumulate(found)).reshape(len(runs), -1)
 
 

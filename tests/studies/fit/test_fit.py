@@ -107,8 +107,8 @@ def test_a_fit_opens_again_and_gives_models_and_ensembles(out, tmp_path):
 
 def test_a_stored_fit_of_version_1_opens_whole(tmp_path):
     shutil.copytree(ROOT / "tests/formats/version1/fit", tmp_path / "study")
-    found = Fit.open(tmp_path / "study/out/fit.nc")
-    stored = pd.read_csv(tmp_path / "study/out/predictions.csv")
+    found = Fit.open(tmp_path / "study/whole/fit.nc")
+    stored = pd.read_csv(tmp_path / "study/whole/predictions.csv")
     np.testing.assert_allclose(found.predictions["predicted"], stored["predicted"])
     assert found.model.parameters["growth"] == found.best["growth"]
     assert set(found.figures()) == {"posterior", "map", "table_0"}
