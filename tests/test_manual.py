@@ -59,7 +59,7 @@ def test_parameters(run_page):
         names["model"].reactions[0].rate / 1e4
     )
     assert names["arrival"].parameters == ("growth", "mobility")
-    assert names["best"] == pytest.approx(0.02, rel=0.5)
+    assert abs(np.log(names["best"] / 0.02)) < 0.6  # three times the usual error of a fifth
     assert names["misfit"](names["best"]) < min(map(names["misfit"], (0.01, 0.04)))
     before, after = names["result"].totals().sel(species="adopter").values[0, -2:]
     assert before <= 50_000 < after
