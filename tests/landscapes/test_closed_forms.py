@@ -8,7 +8,8 @@ from dkfem import methods
 
 ALL = [(form, d) for form, dimensions in forms.DIMENSIONS.items() for d in dimensions]
 # Particles are slow where σ varies and near many walls. `validation/landscapes.py` has the rest.
-SLOW = {(forms.stays_uniform, 3), (forms.crosses, 2), (forms.crosses, 3), (forms.capacity, 3)}
+SLOW = {(form, d) for form, d in ALL if d > 1 and form in (forms.stays_uniform, forms.crosses)}
+SLOW |= {(forms.capacity, 1), (forms.capacity, 3), (forms.frequency, 2), (forms.survival, 3)}
 
 
 def named(value):

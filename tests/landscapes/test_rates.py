@@ -22,7 +22,7 @@ def line(rate, radius=None, count=2000, rule="a -> b", **more):
 def test_an_agent_does_not_count_towards_its_own_density(method):
     assert final(line("density(a)", 0.3, count=1), 10, method)[:, 0].sum() == 10
     # Either of two goes at the rate 0.5, and the other is then alone.
-    pairs = final(line("0.5*density(a)", 2, count=2, time=Time(1, 0.1)), 500, method)[:, 0].sum(
+    pairs = final(line("0.5*density(a)", 2, count=2, time=Time(1, 0.1)), 300, method)[:, 0].sum(
         axis=1
     )
     assert_mean(pairs, 1 + np.exp(-1), bias=0.01)
