@@ -82,13 +82,14 @@ def study_options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names} | {"progress": not args.quiet}
 
 
-def model_in(args: argparse.Namespace) -> Any:
+def model_in(args: argparse.Namespace, example: str = "time.step=0.5") -> Any:
     """The model of the file, with the values of --set."""
     from mpi4py import MPI
 
-    from dkfem import Model
     from dkfem.support.parallel import together
 
-    texts = assignments("--set", args.set, "time.step=0.5")
+    texts = assignments("--set", args.set, example)
     with together(MPI.COMM_WORLD):
+        from dkfem import Model
+
         return Model.from_file(args.model, {key: typed_value(v) for key, v in texts.items()})

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 from dkfem.cli import options
 from dkfem.support.display import say
-from dkfem.support.text import typed_value
 
 if TYPE_CHECKING:
     from dkfem import Result
@@ -46,15 +45,9 @@ def run(args: argparse.Namespace) -> int:
     """Run the command."""
     from mpi4py import MPI
 
-    from dkfem.support.parallel import together
-
     job = options.job_options(args)
-    texts = options.assignments("--set", args.set, "rules.0.rate=0.2")
     speaks = MPI.COMM_WORLD.rank == 0 and not args.quiet
-    with together(MPI.COMM_WORLD):
-        from dkfem import Model
-
-        model = Model.from_file(args.model, {k: typed_value(v) for k, v in texts.items()})
+    model = options.model_in(args, "rules.0.rate=0.2")
     if speaks:
         domain = model.domain
         say(f"{args.model}: {len(domain.points)} nodes, {len(domain.cells)} cells")

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -56,6 +57,11 @@ class Unknowns:
     def description(self) -> dict[str, str]:
         """Each prior, as in a model file."""
         return {name: f"{p.kind}({p.a:.12g}, {p.b:.12g})" for name, p in self.priors.items()}
+
+    def job_of(self, model: Model) -> dict[str, Any]:
+        """What a resumed study must share with the first: the model, and the priors."""
+        priors = {f"the prior of {name}": text for name, text in self.description.items()}
+        return model.description | priors
 
     def values(self, points: Floats) -> Floats:
         """The parameters' own values, along the last axis."""

@@ -27,11 +27,11 @@ class Interaction:
             for rule in model.reactions
             if rule.radius
         }
+        self._laws = {r: r.law.prepared(space.local) for r in model.reactions if r.law and r.senses}
         self._rooms = {
-            radius: space.local(kernel.apply(model.domain.node_measure[None]))
-            for radius, kernel in self._kernels.items()
+            radius: space.local(self._kernels[radius].apply(model.domain.node_measure[None]))
+            for radius in {rule.radius for rule in self._laws}
         }
-        self._laws = {r: r.law.prepared(space.local) for r in model.reactions if r.law}
         self._points = model.domain.points
         rho, rate = fem.Function(space.functions), fem.Function(space.functions)
         dw = fem.Function(fem.functionspace(space.mesh, ("DG", 1)))
@@ -45,12 +45,14 @@ class Interaction:
         if any(rule.changes_partner for rule in model.reactions):
             self._mass = BatchForm(space, forms.mass(rho, w), {rho: space.dofs})
 
-    def add(self, clipped: Floats, increments: Floats, loads: Floats, *span: float) -> None:
+    def add(
+        self, clipped: Floats, increments: Floats, loads: Floats, start: float, end: float
+    ) -> None:
         """Add to the local `loads` by (run, type, node), with an increment for each rule."""
         in_range = self._in_range(clipped)
         for index, rule in enumerate(self._reactions):
             actors = np.ones_like(clipped[:, 0]) if rule.actor == NONE else clipped[:, rule.actor]
-            rate = np.broadcast_to(self._rate(rule, in_range, actors, *span), actors.shape)
+            rate = np.broadcast_to(self._rate(rule, in_range, actors, start, end), actors.shape)
             events = self._events.assemble(actors, rate, increments[:, index])
             _book(loads, events, rule.actor, rule.becomes, *rule.born)
             if rule.changes_partner:
@@ -74,7 +76,8 @@ class Interaction:
         rule: Reaction,
         in_range: dict[tuple[int, float], Floats],
         actors: Floats,
-        *span: float,
+        start: float,
+        end: float,
     ) -> Floats:
         """The rate for one actor. It and each trigger already chosen cannot trigger again."""
 
@@ -85,17 +88,15 @@ class Interaction:
             return reduce(np.multiply, (np.maximum(self._space.local(n), 0.0) for n in left))
 
         if rule.law is None or not rule.senses:
-            return rule.actor_rate(rule.during(*span).local_rate(self._space.nodes), ways)
+            return rule.actor_rate(rule.during(start, end).local_rate(self._space.nodes), ways)
         densities = {
             name: ways(s, 1) / self._rooms[rule.radius] for s, name in rule.law.senses.items()
         }
-        local = self._laws[rule](*span).evaluate(densities)
-        faulty = is_faulty(local * (span[1] - span[0]))
+        local = self._laws[rule](start, end).evaluate(densities)
+        faulty = is_faulty(local * (end - start))
         with together(self._space.comm):
             for run, node in np.argwhere(faulty & (rule.actor_rate(actors, ways) > 0))[:1]:
-                raise rule.law.fault(
-                    local[run, node], span[0], self._points[self._space.nodes[node]]
-                )
+                raise rule.law.fault(local[run, node], start, self._points[self._space.nodes[node]])
         return rule.actor_rate(np.where(faulty, 0.0, np.maximum(local, 0.0)), ways)
 
     def _at_partners(self, rule: Reaction, events: Floats, partners: Floats) -> Floats:

@@ -65,11 +65,9 @@ def fit(
             budget = usual_budget(len(unknowns)) if runs is None else runs
             budget = whole_number("runs", budget, least_budget(len(unknowns)))
             options = JobOptions(method, budget, seed, out, resume, overwrite, 0, comm, 1, progress)
-            folds, runner = (
-                _checked_folds(folds, evidence),
-                Runner(model, method, unknowns, evidence),
-            )
-        job = model.description | {f"the prior of {n}": p for n, p in unknowns.description.items()}
+            folds = _checked_folds(folds, evidence)
+            runner = Runner(model, method, unknowns, evidence)
+        job = unknowns.job_of(model)
         job |= {f"observations.{k}": part.table.digest for k, part in enumerate(evidence.parts)}
         with Batches("fit", options, job, model.inputs | tables, (FIT, FILES)) as batches:
             waves = Waves(unknowns, evidence, batches, budget)

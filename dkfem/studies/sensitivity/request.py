@@ -133,7 +133,7 @@ def sensitivity(
             options = JobOptions(method, count * repeats, *settings)
             run = partial(_outcome, ModelFunction(model, names, method, unknowns.names), unknowns)
             warn_of_advice({0: stepped(model, method)}, [method])
-        job = model.description | {f"the prior of {n}": p for n, p in unknowns.description.items()}
+        job = unknowns.job_of(model)
         files, end = (SENSITIVITY, _FILES), time_of(model).end
         with Batches("sensitivity", options, job | {"of": names}, model.inputs, files) as batches:
             points = unknowns.spread_out(count, batches.generator(0))
