@@ -38,7 +38,8 @@ def test_the_command_writes_a_table_and_a_figure(tmp_path, capsys):
     path = model_file(tmp_path, text + MODEL.replace("rate = 0.01", 'rate = "k"'))
     outcomes = ["total:adopter", "time:adopter:0.5", "arrival:adopter:end"]
     options = [word for each in outcomes for word in ("--of", each)]
-    assert main(["sensitivity", str(path), *options, "--runs", "60", "--out", str(tmp_path)]) == 0
+    options += ["--runs", "60", "--seed", "1", "--out", str(tmp_path)]
+    assert main(["sensitivity", str(path), *options]) == 0
     table = pd.read_csv(tmp_path / "sensitivity.csv")
     assert table["observable"].tolist() == outcomes and table["first"][0] > 0.9
     assert (tmp_path / "sensitivity.png").stat().st_size > 1000
