@@ -156,14 +156,12 @@ class Recorder:
         return self._totals[self.index]
 
     @cached_property
-    def _place_columns(self) -> Ints:
-        columns = np.empty_like(self._nodes)
-        columns[self._nodes] = np.arange(len(columns))
-        return columns[self._layout.place_nodes]
+    def _columns(self) -> Ints:
+        return np.argsort(self._nodes)
 
-    def arrived_at_places(self) -> Array:
-        """By (run, species, place), whether it has been reached. The mesh must not be split."""
-        return self._arrival[:, :, self._place_columns] != NEVER
+    def arrival_steps(self, nodes: Ints | slice) -> Ints:
+        """By (run, species, node), at these nodes of the domain. The mesh must not be split."""
+        return self._arrival[:, :, self._columns[nodes]]
 
     def record(self, index: int, counts: Array) -> Array:
         """Note `counts` (run, species, node) at time `index`; return totals (run, species)."""

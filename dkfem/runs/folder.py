@@ -11,6 +11,7 @@ from dkfem.results.files import PathLike, is_among, is_result
 from dkfem.results.output import JOB_RECORD, REPORT, Output, read_json
 from dkfem.runs import checkpoint
 from dkfem.runs.checkpoint import ANEW
+from dkfem.runs.identity import changed_keys, refuse_changes
 from dkfem.support.errors import DkfemError, some_of, warn
 
 RESULT, SWEEP = "result.nc", "sweep.nc"
@@ -139,7 +140,7 @@ class Folder:
             for one in (record["job"], job)
         )
         before.setdefault("time.order", 1)  # the only one until 0.3
-        changed = [k for k in before | now if json.dumps(before.get(k)) != json.dumps(now.get(k))]
+        changed = changed_keys(before, now)
         # Version 0.1 did not name itself, and took other values from the same rasters and outlines.
         if changed and "dkfem" not in record["job"] and any(map(is_file_name, self._inputs)):
             sides = [str(one.get(key)) for key in changed for one in (before, now)]
@@ -151,16 +152,7 @@ class Folder:
                     f"the model, or want one result from the corrected values, {ANEW}."
                 )
                 return
-        changes = [
-            f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
-            for key in changed
-        ]
-        if changes:
-            more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
-            raise DkfemError(
-                f"Cannot resume in '{self.path}', as the job has changed: {'; '.join(changes[:5])}"
-                f"{more}. Undo the change, choose another folder, or {ANEW}."
-            )
+        refuse_changes(before, now, self.path)
 
     def _remove_job(self, place: Path, kept: str = "") -> None:
         """Remove a job's checkpoints, its result unless that is `kept`, and last its record."""

@@ -1,6 +1,5 @@
 """A model as a plain function of its parameters, for optimisers and samplers."""
 
-import secrets
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,11 +11,12 @@ import numpy as np
 from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
 from dkfem.results import Layout, Recorder
+from dkfem.results.recorder import NEVER
 from dkfem.results.variables import variables_of
 from dkfem.runs import observables
 from dkfem.runs.advice import warn_of_advice
+from dkfem.runs.identity import seed_or_new
 from dkfem.runs.job import check_output
-from dkfem.runs.sharing import whole_number
 from dkfem.runs.simulator import Simulator, Until, one_thread
 from dkfem.runs.task import Task
 from dkfem.runs.timing import stepped, timed
@@ -53,7 +53,7 @@ class ModelFunction:
 
     def __call__(self, values: Any = None, seed: int | None = None) -> Any:
         """One run. `values` are by name, or in the order of `parameters`."""
-        seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
+        seed = seed_or_new(seed)
         with self._lock, one_thread():
             model = stepped(self._at(self._named(values)), self._method)
             self._layout = Layout.of(model, self._layout.fields, self._layout)
@@ -87,7 +87,8 @@ class ModelFunction:
 
     def _until_known(self, model: Model) -> Until:
         def until(stepper: Stepper, recorder: Recorder) -> bool:
-            totals, arrived = recorder.totals[0], recorder.arrived_at_places()[0]
+            totals = recorder.totals[0]
+            arrived = recorder.arrival_steps(self._layout.place_nodes)[0] != NEVER
             lost = cache(lambda: observables.lost_types(model, totals, recorder.time))
             return all(each.is_known(totals, arrived, lost) for each in self._wanted.values())
 

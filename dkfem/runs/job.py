@@ -1,7 +1,6 @@
 """A job from start to end: the checks before the work, its folder, and what is kept of it."""
 
 import json
-import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from dkfem.runs.advice import warn_of_advice
 from dkfem.runs.checkpoint import Checkpoints
 from dkfem.runs.ensemble import Ensemble, Outcome
 from dkfem.runs.folder import Folder
+from dkfem.runs.identity import changed_keys, seed_or_new
 from dkfem.runs.progress import Progress
 from dkfem.runs.sharing import ranks_per_run, whole_number
 from dkfem.runs.stopping import Signals
@@ -156,7 +156,7 @@ class Job[T]:
             if record is not None:
                 job = record["job"] | {"ranks": comm.size, "split": self._split}
             elif job["seed"] is None:
-                job["seed"] = comm.bcast(secrets.randbits(48))
+                job["seed"] = comm.bcast(seed_or_new(None))
             self.seed, self.finished = job["seed"], False
             if self._folder is not None:
                 folder.job, path = job, folder.path / product.file
@@ -186,13 +186,12 @@ class Job[T]:
         with together(comm):
             first = None if theirs == text else json.loads(theirs)
             for ours, others in [(mine["model"], first["model"]), (mine, first)] if first else []:
-                for key in ours | others:
-                    if json.dumps(ours.get(key)) != json.dumps(others.get(key)):
-                        raise DkfemError(
-                            f"The ranks were given different jobs: {key} is {others.get(key)} on "
-                            f"rank 0 and {ours.get(key)} on rank {comm.rank}. Give all the "
-                            "same, or pass comm=MPI.COMM_SELF for a separate job on each."
-                        )
+                for key in changed_keys(ours, others):
+                    raise DkfemError(
+                        f"The ranks were given different jobs: {key} is {others.get(key)} on "
+                        f"rank 0 and {ours.get(key)} on rank {comm.rank}. Give all the same, or "
+                        "pass comm=MPI.COMM_SELF for a separate job on each."
+                    )
         return mine
 
     @contextmanager

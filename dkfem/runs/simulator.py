@@ -48,14 +48,14 @@ class Simulator:
         task: Task,
         until: Until | None = None,
         pause: Callable[[], bool] = lambda: False,
-    ) -> None:
+    ) -> Recorder | None:
         """Take the task's runs through time, a batch at once, or singly if `until` may end them.
 
         Some times a second, all ranks call `pause`, where the task can be saved. If it returns
-        True, the task is left as it stands.
+        True, the task is left as it stands. Otherwise this returns the last batch's recorder.
         """
         stepper, steps = self.prepare(model, seed), task.layout.time.steps
-        resumed = time.perf_counter()
+        resumed, recorder = time.perf_counter(), None
         while not task.finished:
             recorder = task.begin_batch(model, stepper, 1 if until else stepper.batch)
             while not (until and until(stepper, recorder)) and recorder.index < steps:
@@ -68,10 +68,11 @@ class Simulator:
                 if due:
                     task.seconds += time.perf_counter() - resumed
                     if pause():
-                        return
+                        return None
                     resumed = time.perf_counter()
             task.close_batch()
         task.seconds += time.perf_counter() - resumed
+        return recorder
 
     def prepare(self, model: Model, seed: int) -> Stepper:
         """The method's stepper for this model. It takes over what it can from the last one."""

@@ -4,9 +4,7 @@ A run's seed comes from its batch and its place in it, so neither the number of 
 changes its outcome.
 """
 
-import json
 import re
-import secrets
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -19,12 +17,13 @@ from mpi4py.util import pkl5
 
 from dkfem.results.output import Output
 from dkfem.runs import checkpoint
+from dkfem.runs.identity import refuse_changes, seed_or_new
 from dkfem.runs.job import JobOptions
 from dkfem.runs.simulator import one_thread
 from dkfem.runs.stopping import Signals
 from dkfem.runs.task import State, prefixed, within
 from dkfem.support.arrays import Floats
-from dkfem.support.errors import DkfemError, DkfemWarning, some_of, warn
+from dkfem.support.errors import DkfemError, DkfemWarning, warn
 from dkfem.support.parallel import on_root, together
 
 type Run = Callable[[Floats, int], Floats]
@@ -82,7 +81,7 @@ class Batches:
 
     def _claim(self) -> tuple[int, State]:
         options, output, path = self._options, self._output, self._path
-        fresh = secrets.randbits(48) if options.seed is None else options.seed, dict[str, Any]()
+        fresh = seed_or_new(options.seed), dict[str, Any]()
         if output is None or path is None:
             return fresh
         output.check(self._files)
@@ -101,7 +100,8 @@ class Batches:
         for each in saved:
             with suppress(checkpoint.Damaged):
                 job, state = checkpoint.read(each)
-                self._refuse_changes(job)
+                seed = job["seed"] if options.seed is None else options.seed
+                refuse_changes(job, {**self._job, "seed": seed}, options.out)
                 if each != saved[0]:
                     warn(f"'{path}' is damaged. Carrying on from the save before it.")
                     path.unlink()
@@ -110,20 +110,6 @@ class Batches:
             f"Cannot resume: '{path}' is missing or damaged. Choose another folder, or "
             f"{checkpoint.ANEW}."
         )
-
-    def _refuse_changes(self, before: Mapping[str, Any]) -> None:
-        seed = before["seed"] if self._options.seed is None else self._options.seed
-        now = {**self._job, "seed": seed}
-        changes = [
-            f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
-            for key in {**before, **now}
-            if json.dumps(before.get(key)) != json.dumps(now.get(key))
-        ]
-        if changes:
-            raise DkfemError(
-                f"Cannot resume in '{self._options.out}', as the job has changed: "
-                f"{some_of(changes, 5)}. Undo that, choose another folder, or {checkpoint.ANEW}."
-            )
 
     def _save(self) -> None:
         if self._path:

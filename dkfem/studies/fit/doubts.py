@@ -15,11 +15,7 @@ from dkfem.support.errors import DkfemError
 
 _RIM, _ON_RIM, _TAIL = 0.05, 0.25, 2.5  # of a prior's range; of the draws; standard deviations
 _TIED, _UNMOVED = 0.9, 0.9  # a multiple correlation; a spread over the prior's
-_SHIFT, _NOISIER, _MOVING = (
-    0.5,
-    2.0,
-    1.0,
-)  # standard deviations of the posterior, or a ratio of them
+_SHIFT, _NOISIER, _MOVING = 0.5, 2.0, 1.0  # in standard deviations of the posterior, or a ratio
 _MORE = "Use more runs (--runs)"
 
 

@@ -1,6 +1,5 @@
 """The rows of all tables as one vector, and a run as a value for each of them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,20 +96,16 @@ class Runner:
 
     def __call__(self, point: Floats, seed: int, mapped: bool = False) -> Floats:
         self._model = self._model.replace(parameters=self._unknowns.named(point))
-        model, seen = stepped(self._model, self._method), list[Recorder]()
+        model = stepped(self._model, self._method)
         layout = Layout.of(model, fields=False)
-        is_known: Callable[[], bool]
 
         def until(stepper: Stepper, recorder: Recorder) -> bool:
-            nonlocal is_known
-            if not seen:
-                seen.append(recorder)
-                is_known = self._watch(model, recorder, mapped)
-            return is_known()
+            return all(self._is_known(part, model, recorder, mapped) for part in self._parts)
 
-        self._simulator.run(model, seed, Task(layout, range(1)), until)
-        state, times = seen[0].state(), layout.time.times
-        steps = state["arrival"][0][:, np.argsort(state["nodes"])]
+        recorder = self._simulator.run(model, seed, Task(layout, range(1)), until)
+        assert recorder is not None
+        state, times = recorder.state(), layout.time.times
+        steps = recorder.arrival_steps(slice(None))[0]
         arrival = np.where(steps == NEVER, np.inf, times[np.minimum(steps, len(times) - 1)])
         series = np.concatenate([state["regions"][:, 0], state["totals"]], axis=1)
         found = [
@@ -122,21 +117,15 @@ class Runner:
         shown = arrival[self._shown] if mapped and self._shown is not None else []
         return np.concatenate([*found, times[-1:], shown])
 
-    def _watch(self, model: Model, recorder: Recorder, mapped: bool) -> Callable[[], bool]:
-        """Whether the rest of the run can change nothing in its outcome."""
-        state = recorder.state()
-        arrival, columns = state["arrival"][0], np.argsort(state["nodes"])
-        watched = {part: columns if mapped else columns[self._nodes[part]] for part in self._nodes}
-
-        def is_known(part: Part) -> bool:
-            species, totals = part.table.species, recorder.totals[0]
-            if not totals[species] and lost_types(model, totals, recorder.time)[species]:
-                return True
-            if part.is_dated:
-                return bool(arrival[species, watched[part]].max() != NEVER)
-            return bool(recorder.time >= part.where[:, 0].max())
-
-        return lambda: all(map(is_known, self._parts))
+    def _is_known(self, part: Part, model: Model, recorder: Recorder, mapped: bool) -> bool:
+        """Whether the rest of the run can change nothing in a table's outcome."""
+        species, totals = part.table.species, recorder.totals[0]
+        if not totals[species] and lost_types(model, totals, recorder.time)[species]:
+            return True
+        if part.is_dated:
+            steps = recorder.arrival_steps(slice(None) if mapped else self._nodes[part])
+            return bool(steps[0, species].max() != NEVER)
+        return bool(recorder.time >= part.where[:, 0].max())
 
 
 def _counted(times: Floats, series: Array, where: Floats) -> Floats:
