@@ -13,6 +13,10 @@ import numpy as np
 from dkfem.domain import geometry, topology
 from dkfem.domain.cleaning import CELL_NAMES, checked_arrays, clean, counted
 from dkfem.domain.dolfinx_mesh import gather_mesh
+from dkfem.domain.geo import is_outline
+from dkfem.domain.geo.flatten import place_mesh
+from dkfem.domain.geo.options import parse_options
+from dkfem.domain.geo.projection import project, unproject
 from dkfem.domain.grids import checked_size, grid
 from dkfem.domain.hilbert import hilbert_keys
 from dkfem.domain.locate import Locator, build_locator, locate
@@ -59,8 +63,6 @@ def _nodal_field(name: str, values: Any, given: int, kept: Ints) -> Floats:
 def _on_map(
     points: Any, cells: Any, crs: Any, unit: str | None, notes: list[str]
 ) -> tuple[Floats, str | None, str | None]:
-    from dkfem.domain.geo.flatten import place_mesh
-
     given, cells = checked_arrays(points, cells)
     points, wkt, own_unit = place_mesh(given, cells, crs, notes)
     if points is not given:
@@ -141,10 +143,12 @@ class Domain:
     @_noting_files
     def from_outline(cls, source: Any, size: float | None = None, **options: Any) -> Self:
         """Mesh the polygons of a GIS file or a shapely object, with edges of about `size`."""
-        from dkfem.domain.geo import mesh_outline
+        from dkfem.domain.geo.outline import outline_to_mesh
 
-        mesh = mesh_outline(source, size, **options)
-        return cls(mesh.points, mesh.cells, crs=mesh.crs, unit=mesh.unit, notes=mesh.notes)
+        notes: list[str] = []
+        with blaming(source if isinstance(source, str | Path) else None):
+            points, cells, crs, unit = outline_to_mesh(source, parse_options(size, options), notes)
+        return cls(points, cells, crs=crs, unit=unit, notes=notes)
 
     @classmethod
     @_noting_files
@@ -154,9 +158,6 @@ class Domain:
         The options are those of `from_outline`. A mesh takes only `crs`, which names the
         system of its coordinates. Degrees are projected.
         """
-        from dkfem.domain.geo import is_outline
-        from dkfem.domain.geo.flatten import place_mesh
-
         stamp(path := _as_path(path))
         if is_outline(path):
             return cls.from_outline(path, size, **options)
@@ -352,12 +353,8 @@ class Domain:
 
     def project(self, lonlat: Any) -> Floats:
         """Mesh coordinates for rows of longitude and latitude."""
-        from dkfem.domain.geo import project
-
         return project(self._projection(), self._positions(lonlat))
 
     def unproject(self, xy: Any) -> Floats:
         """Longitude and latitude for rows of mesh coordinates."""
-        from dkfem.domain.geo import unproject
-
         return unproject(self._projection(), self._positions(xy))

@@ -9,7 +9,6 @@ import site
 import sys
 import sysconfig
 import time
-from collections.abc import Mapping
 from pathlib import Path
 
 from dkfem.support.errors import DkfemError
@@ -23,8 +22,6 @@ _SIZES = {
     "PMI_SIZE": "A PMI launcher (MPICH's mpirun, or srun)",
     "SLURM_STEP_NUM_TASKS": "srun",
 }
-
-
 _PMIX_RANK = os.environ.get("PMIX_RANK", "")
 
 
@@ -41,20 +38,20 @@ def hide_pmix() -> None:
                 os.environ.pop(name, None)
 
 
-def _started(environment: Mapping[str, str]) -> tuple[str, int]:
+def _started() -> tuple[str, int]:
     """The launcher, and how many copies of this program it says it started."""
     for variable, launcher in _SIZES.items():
         # `srun --pty` opens one shell, however many tasks it was given.
-        in_shell = launcher == "srun" and "SLURM_PTY_PORT" in environment
-        if environment.get(variable, "").isdecimal() and not in_shell:
-            return launcher, int(environment[variable])
+        in_shell = launcher == "srun" and "SLURM_PTY_PORT" in os.environ
+        if os.environ.get(variable, "").isdecimal() and not in_shell:
+            return launcher, int(os.environ[variable])
     # PMIx tells a copy only its own rank.
     return "A PMIx launcher", int(_PMIX_RANK) + 1 if _PMIX_RANK.isdecimal() else 1
 
 
 def is_alone() -> bool:
     """Whether the launcher, if there is one, started a single copy."""
-    return _started(os.environ)[1] == 1
+    return _started()[1] == 1
 
 
 def rank() -> int:
@@ -94,7 +91,7 @@ def check() -> None:
 
     Best called before `mpi4py.MPI` is imported.
     """
-    launcher, copies = _started(os.environ)
+    launcher, copies = _started()
     if copies == 1 or os.environ.get("DKFEM_INDEPENDENT_COPIES") == "1":
         load_mpi()
         return

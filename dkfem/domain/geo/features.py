@@ -31,8 +31,6 @@ from dkfem.support.errors import DkfemError
 from dkfem.support.limits import check_limit
 from dkfem.support.text import read_text, stamp
 
-__all__ = ["Features", "read_features"]
-
 _SIGNATURES = {
     ".shp": b"\x00\x00\x27\x0a",
     ".gpkg": b"SQLite format 3\x00",

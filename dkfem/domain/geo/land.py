@@ -10,14 +10,15 @@ from dkfem.domain.geo.dateline import copies
 from dkfem.domain.geo.flatten import centre, map_for
 from dkfem.domain.geo.layers import polygons_in
 from dkfem.domain.geo.projection import LONLAT, note_datum, transform
+from dkfem.domain.geo.reshape import Land, as_land
 from dkfem.support.arrays import Array, Floats
 from dkfem.support.errors import DkfemError
 
 _STRAIGHT = 0.1  # degrees: an edge this short is as good as straight after projecting
 
 
-def _merged(polygons: Array, notes: list[str]) -> shapely.MultiPolygon:
-    land = shapely.MultiPolygon(list(polygons_in(shapely.union_all(polygons))))
+def _merged(polygons: Array, notes: list[str]) -> Land:
+    land = as_land(shapely.union_all(polygons))
     if land.is_empty:
         raise DkfemError("its polygons have no area. Check the file in a GIS.")
     if len(land.geoms) < len(polygons):
@@ -41,7 +42,7 @@ def _check_order(clip: Floats) -> None:
         raise DkfemError(f"clip {clip.tolist()} is empty. Give [[west, south], [east, north]].")
 
 
-def planar_land(polygons: Array, clip: Floats | None, notes: list[str]) -> shapely.MultiPolygon:
+def planar_land(polygons: Array, clip: Floats | None, notes: list[str]) -> Land:
     """The land of polygons whose coordinates are already lengths."""
     if clip is not None:
         _check_order(clip)
@@ -61,7 +62,7 @@ def to_map(system: Any, crs: str, lonlat: Floats) -> Floats:
 
 def projected_land(
     polygons: Array, system: Any, clip: Floats | None, notes: list[str]
-) -> tuple[shapely.MultiPolygon, str]:
+) -> tuple[Land, str]:
     """The land of polygons in longitude and latitude, and the equal-area projection it is in."""
     if clip is None:
         middle = round(centre(_outline_points(polygons))[0]) if len(polygons) else 0

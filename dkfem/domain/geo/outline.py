@@ -118,10 +118,9 @@ def _longitudes(west: float, east: float) -> Floats:
 
 
 def outline_to_mesh(
-    source: Any, options: Options
-) -> tuple[Floats, Ints, str | None, str | None, tuple[str, ...]]:
-    """Points, cells, coordinate system, unit and notes."""
-    notes: list[str] = []
+    source: Any, options: Options, notes: list[str]
+) -> tuple[Floats, Ints, str | None, str | None]:
+    """Points, cells, coordinate system and unit, with a note for each repair and each guess."""
     wanted = np.empty(0) if options.clip is None else _longitudes(*options.clip[:, 0])
     shapes = read_shapes(source, options.layer, options.crs, wanted, notes)
     land, crs, place = _flat_land(shapes, options, notes)
@@ -148,4 +147,4 @@ def outline_to_mesh(
     change = np.abs(cross(b - a, c - a)).sum() / 2 / area - 1
     if abs(change) > 1e-3:
         notes.append(f"The mesh's area is {change:+.1%} off the outline's. A smaller size helps.")
-    return points, cells, crs, unit, tuple(notes)
+    return points, cells, crs, unit

@@ -34,8 +34,7 @@ def parse_crs(crs: Any) -> tuple[str, str | None]:
             f"crs '{system.name}' is not a flat map. Give a projection like "
             '"EPSG:32633", "EPSG:4326" for longitude and latitude, or "none" for plain x and y.'
         )
-    axis = system.axis_info[0]
-    return system.to_wkt(), _UNITS.get(round(axis.unit_conversion_factor, 8), axis.unit_name)
+    return system.to_wkt(), _UNITS.get(round(unit_size(system), 8), system.axis_info[0].unit_name)
 
 
 def is_none(crs: Any) -> bool:
@@ -50,13 +49,17 @@ def is_plain_lonlat(system: Any) -> bool:
     return in_degrees and not system.prime_meridian.longitude and not rotated
 
 
+def unit_size(system: Any) -> float:
+    """The unit of a system's coordinates, in metres or else in radians."""
+    return float(system.axis_info[0].unit_conversion_factor)
+
+
 def metres_in_unit(crs: Any) -> float | None:
     """The length of a unit of the coordinates, if they have a system. For degrees, roughly."""
     if crs is None:
         return None
     system = read_crs(crs)
-    factor = float(system.axis_info[0].unit_conversion_factor)  # to metres, or to radians
-    return factor * 6.371e6 if system.is_geographic else factor
+    return unit_size(system) * (6.371e6 if system.is_geographic else 1)
 
 
 def check_degrees(points: Floats) -> None:

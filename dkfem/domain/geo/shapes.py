@@ -120,15 +120,15 @@ def read_shapes(
     are those of the map, if they are known, and may decide which way an edge goes round the Earth.
     """
     parts, stated = _stated(source, layer, crs, prefer, degrees, notes)
-    system = None if stated is None else read_crs(stated)
+    system: Any = None if stated is None else read_crs(stated)
     if system is not None and not (system.is_geographic or system.is_projected):
         notes.append(f"The crs '{system.name}' is no map of the Earth: took it as plain x and y.")
         system = None
     geographic = system is not None and system.is_geographic
-    if system is not None and geographic and not is_plain_lonlat(system):
-        parts = shapely.transform(parts, partial(transform, system.to_wkt(), LONLAT))
-        system = read_crs(LONLAT)
     if geographic:
+        if not is_plain_lonlat(system):
+            parts = shapely.transform(parts, partial(transform, system.to_wkt(), LONLAT))
+            system = read_crs(LONLAT)
         check_degrees(shapely.get_coordinates(parts))
         if (np.abs(shapely.get_coordinates(parts)[:, 0]) > 180.001).any():
             notes.append(TURNED)

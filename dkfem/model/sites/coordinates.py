@@ -8,7 +8,7 @@ import numpy as np
 
 from dkfem.domain import Domain
 from dkfem.domain.geo.projection import LONLAT as WGS84
-from dkfem.domain.geo.projection import read_crs, transform
+from dkfem.domain.geo.projection import is_none, read_crs, transform, unit_size
 from dkfem.model.fields import AXES
 from dkfem.model.headings import ANGLES, DEGREE, LENGTHS, Heading
 from dkfem.model.sites.axes import (
@@ -50,10 +50,6 @@ def _scaled(given: Array, units: Array, unit: float | None) -> Array:
         return given
     ratio = units / unit
     return given * np.where((units == 0) | (np.abs(ratio - 1) < 1e-5), 1, ratio)
-
-
-def _unit_of(crs: Any) -> float:
-    return float(crs.axis_info[0].unit_conversion_factor)
 
 
 def _as_degrees(table: Table, axes: Sequence[Axis]) -> Array:
@@ -108,27 +104,27 @@ def _from_lengths(given: Array, units: Array, crs: Any, domain: Domain) -> Array
     """Mesh coordinates for lengths in a projection, or else in that of the mesh."""
     if domain.crs is None:
         if crs and crs.is_projected:
-            units = np.where(units == 0, _unit_of(crs), units)
+            units = np.where(units == 0, unit_size(crs), units)
         stated = np.unique(units[units > 0])
         if domain.unit not in LENGTHS and len(stated) > 1:
             raise DkfemError("the coordinates differ in unit, and the mesh has none. Use one.")
         return _scaled(given, units, LENGTHS.get(domain.unit or ""))
     own = read_crs(domain.crs)
     if not crs or not crs.is_projected or crs == own:
-        return _scaled(given, units, _unit_of(own))
-    return transform(crs.to_wkt(), domain.crs, _scaled(given, units, _unit_of(crs)))
+        return _scaled(given, units, unit_size(own))
+    return transform(crs.to_wkt(), domain.crs, _scaled(given, units, unit_size(crs)))
 
 
 def _from_angles(given: Array, units: Array, crs: Any, domain: Domain) -> Array:
     # A projection that is stated beside longitude and latitude describes other columns.
     if not crs or not crs.is_geographic or crs.equals(WGS84, ignore_axis_order=True):
         return from_lonlat(domain, _scaled(given, units, DEGREE))
-    return from_lonlat(domain, _scaled(given, units, _unit_of(crs)), crs.to_wkt())
+    return from_lonlat(domain, _scaled(given, units, unit_size(crs)), crs.to_wkt())
 
 
 def coordinates(source: TableFile, table: Table, crs: Any, domain: Domain) -> Coordinates:
     """A `crs` that the user or a layer gives overrules what the headings and columns state."""
-    plain = isinstance(crs, str) and crs.lower() == "none"
+    plain = crs is not None and is_none(crs)
     crs = None if plain or crs is None else read_crs(crs)
     if crs and crs.is_geographic and not domain.crs:
         raise DkfemError(

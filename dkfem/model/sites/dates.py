@@ -33,7 +33,7 @@ def _plain(text: str) -> str:
 
 
 def _column(table: Table) -> tuple[int, str]:
-    """It, and which of the `KINDS` it is."""
+    """The column that says when, and which of the `KINDS` it is."""
     found, raw = {}, []
     for k, title in enumerate(table.headings):
         text = _plain(title.text)

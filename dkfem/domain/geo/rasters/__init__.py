@@ -1,17 +1,15 @@
 """Nodal values from a raster: the mean of its pixels over each node's region."""
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dkfem.domain.geo.files import first_bytes
-from dkfem.domain.geo.projection import LONLAT, read_crs, transform
+from dkfem.domain.geo.projection import LONLAT, read_crs, transform, unit_size
 from dkfem.domain.geo.rasters.esri_ascii import is_ascii_grid, read_ascii_grid
 from dkfem.domain.geo.rasters.geotiff import TIFF_STARTS, TIFF_SUFFIXES, open_geotiff
 from dkfem.domain.geo.rasters.grid import EXPORT, Grid, marked
@@ -53,7 +51,7 @@ def _with_crs(grid: Grid, crs: str | None, name: str) -> Grid:
     in_degrees = grid.metres is None and (np.abs(grid.bounds) <= (361, 91)).all()
     taken = "longitude and latitude" if in_degrees else "the mesh's coordinates"
     warn(f"{name} names no coordinate system, and was taken to be in {taken}.")
-    factor = grid.metres / read_crs(crs).axis_info[0].unit_conversion_factor if grid.metres else 1
+    factor = grid.metres / unit_size(read_crs(crs)) if grid.metres else 1
     return replace(grid, crs=LONLAT if in_degrees else crs, place=grid.place * factor)
 
 
@@ -130,10 +128,6 @@ def _with_number(means: Means, fill: float) -> Floats:
     return np.select([means.known == 0, means.known == 1], [fill, means.values], mixed)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
 def sample_raster(
     path: str | Path,
     points: Floats,
@@ -156,10 +150,6 @@ def sample_raster(
     with blaming(path):
         if points.shape[1] != 2:
             raise DkfemError(f"a raster is 2D and the domain {points.shape[1]}D. Give a formula.")
-        if nodata is not None and not _is_number(nodata):
-            raise DkfemError(f"nodata is {nodata!r}. Give the number that marks gaps, like -9999.")
-        if fill not in (None, "nearest") and not (_is_number(fill) and math.isfinite(fill)):
-            raise DkfemError(f'fill is {fill!r}. Give "nearest" or a number.')
         try:
             with open_grid(path, variable, band) as opened:
                 grid = _with_crs(opened, crs, str(path))
@@ -171,7 +161,7 @@ def sample_raster(
             ) from None
         if not means.on_raster.any():
             raise _missed(grid, points, crs)
-        if _is_number(fill):
+        if fill not in (None, "nearest"):
             values = _with_number(means, convert(np.array([float(fill)]))[0])
         elif not means.known.any():
             raise DkfemError("the raster has only no-data cells over the domain. Use another one.")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dkfem.domain.geo.projection import LONLAT, read_crs
+from dkfem.domain.geo.projection import LONLAT, read_crs, unit_size
 from dkfem.domain.geo.rasters.cf_pixels import PixelAxis, read_axis
 from dkfem.domain.geo.rasters.grid import EXPORT
 from dkfem.support.errors import DkfemError, warn
@@ -175,7 +175,7 @@ def _factor(axis: Any, crs: Any, degree: float) -> float:
             f"its coordinate '{axis.name}' is in {unit!r:.40}, which does not suit its "
             f"coordinate system. Give it in {wanted}, and say so in its units attribute."
         )
-    factor = float(size / crs.axis_info[0].unit_conversion_factor)
+    factor = size / unit_size(crs)
     return 1 if abs(factor - 1) < 1e-5 else factor  # "feet" are those of the coordinate system
 
 

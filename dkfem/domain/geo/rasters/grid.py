@@ -79,6 +79,6 @@ def band_index(path: Path, band: int | None, count: int) -> int:
     """The band to read, counted from 0."""
     if band is None and count > 1:
         warn(f"{path} has {count} bands, and the first was taken. Set band to choose.")
-    if band is not None and (type(band) is not int or not 1 <= band <= count):
+    if band is not None and not 1 <= band <= count:
         raise DkfemError(f"band is {band!r}. Give a whole number from 1 to {count}.")
     return (band or 1) - 1

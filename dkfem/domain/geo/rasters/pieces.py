@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.domain.geo.projection import read_crs, transform
+from dkfem.domain.geo.projection import read_crs, transform, unit_size
 from dkfem.domain.geo.rasters.grid import Grid
 from dkfem.domain.hilbert import hilbert_keys
 from dkfem.support.arrays import Array, Floats, Ints
@@ -40,7 +40,7 @@ def full_turn(grid: Grid) -> float | None:
     """360, or whatever else the raster's longitudes repeat after."""
     if grid.crs is None or not (system := read_crs(grid.crs)).is_geographic:
         return None
-    return round(2 * math.pi / float(system.axis_info[0].unit_conversion_factor), 9)
+    return round(2 * math.pi / unit_size(system), 9)
 
 
 def _lengths(vectors: Floats) -> Floats:
