@@ -7,7 +7,7 @@ import numpy as np
 from dkfem.domain.geometry import barycentric_gradients, edge_lengths, signed_measure
 from dkfem.domain.locate import build_locator, locate
 from dkfem.domain.topology import CROWDED, facet_nodes, find_neighbours
-from dkfem.support.arrays import Array, Floats, Ints
+from dkfem.support.arrays import Array, Floats, Ints, frozen
 from dkfem.support.errors import DkfemError, show_point, warn
 from dkfem.support.jit import compiled
 from dkfem.support.limits import check_limit
@@ -69,6 +69,19 @@ def checked_arrays(points: Any, cells: Any) -> tuple[Floats, Ints]:
     check_node_numbers(cells, len(points))
     check_limit("nodes", len(points), f"The mesh has {len(points):,} nodes", "Coarsen it")
     return points, np.array(cells, dtype=np.int32, order="C")
+
+
+def nodal_field(name: str, values: Any, given: int, kept: Ints) -> Floats:
+    """A value for each of the `given` points, checked, at the nodes that were `kept`."""
+    try:
+        field = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DkfemError(f"Field '{name}' is not numeric. Give a number for each node.") from error
+    if field.shape[:1] != (given,):
+        raise DkfemError(
+            f"Field '{name}' has shape {field.shape}. Give a value for each of the {given} nodes."
+        )
+    return frozen((field.ravel() if field.size == given else field)[kept])
 
 
 def _flattened(points: Floats, d: int, notes: list[str]) -> Floats:

@@ -3,10 +3,11 @@
 Both functions are collective on the communicator of the user's mesh.
 """
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from dkfem.domain.mesh import Mesh
 from dkfem.domain.splitting import to_simplices
 from dkfem.support.arrays import Floats, Ints
 from dkfem.support.errors import DkfemError
@@ -18,13 +19,6 @@ _AS_VTK = {
     "pyramid": [0, 1, 3, 2, 4],
     "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
 }
-
-
-class _Mesh(Protocol):
-    points: Floats
-    cells: Ints
-
-    def locate(self, points: Any) -> tuple[Ints, Floats]: ...
 
 
 def _owned_cells(mesh: Any) -> Ints:
@@ -69,15 +63,15 @@ def _corner_values(expression: Any, mesh: Any) -> tuple[Floats, Floats]:
     return mesh.geometry.x[owned[:, : len(corners)].ravel()], values.ravel()
 
 
-def nodal_values(domain: _Mesh, expression: Any) -> Floats:
+def nodal_values(domain: Mesh, expression: Any) -> Floats:
     """A DOLFINx function or UFL expression at the nodes; where it jumps, the mean over cells.
 
     Its mesh must have a vertex at each node of the domain.
     """
     from mpi4py import MPI  # noqa: F401  (it loads the MPI library that DOLFINx links to)
 
+    import dolfinx  # isort: skip
     import ufl  # isort: skip
-    from dolfinx.mesh import Mesh  # isort: skip
 
     if expression.ufl_shape or ufl.algorithms.extract_arguments(expression):
         raise DkfemError("The UFL expression is not one number at each point. Give a scalar.")
@@ -87,7 +81,7 @@ def nodal_values(domain: _Mesh, expression: Any) -> Floats:
         return np.full(count, float(expression))
     if len(meshes) > 1 or meshes[0].ufl_cargo() is None:
         raise DkfemError("The UFL expression is not on one DOLFINx mesh. Build it on the domain's.")
-    mesh = Mesh(meshes[0].ufl_cargo(), meshes[0])
+    mesh = dolfinx.mesh.Mesh(meshes[0].ufl_cargo(), meshes[0])
     pieces = mesh.comm.allgather(_corner_values(expression, mesh))
     x, values = map(np.concatenate, zip(*pieces, strict=True))
     # A flat mesh lies along its widest axes.

@@ -1,6 +1,5 @@
 """The mesh that agents live on."""
 
-import hashlib
 import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, wraps
@@ -10,16 +9,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from dkfem.domain import geometry, topology
-from dkfem.domain.cleaning import CELL_NAMES, checked_arrays, clean, counted
+from dkfem.domain import geometry
+from dkfem.domain.cleaning import CELL_NAMES, checked_arrays, clean, counted, nodal_field
 from dkfem.domain.dolfinx_mesh import gather_mesh
 from dkfem.domain.geo import is_outline
 from dkfem.domain.geo.flatten import place_mesh
 from dkfem.domain.geo.options import parse_options
 from dkfem.domain.geo.projection import project, unproject
 from dkfem.domain.grids import checked_size, grid
-from dkfem.domain.hilbert import hilbert_keys
-from dkfem.domain.locate import Locator, build_locator, locate
+from dkfem.domain.mesh import Mesh
 from dkfem.domain.mesh_files.reading import read_mesh, run_script
 from dkfem.domain.mesh_files.writing import write_mesh
 from dkfem.domain.quality import shape_summary
@@ -48,18 +46,6 @@ def _noting_files[**P, D](make: Callable[P, D]) -> Callable[P, D]:
     return noting
 
 
-def _nodal_field(name: str, values: Any, given: int, kept: Ints) -> Floats:
-    try:
-        field = np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DkfemError(f"Field '{name}' is not numeric. Give a number for each node.") from error
-    if field.shape[:1] != (given,):
-        raise DkfemError(
-            f"Field '{name}' has shape {field.shape}. Give a value for each of the {given} nodes."
-        )
-    return frozen((field.ravel() if field.size == given else field)[kept])
-
-
 def _on_map(
     points: Any, cells: Any, crs: Any, unit: str | None, notes: list[str]
 ) -> tuple[Floats, str | None, str | None]:
@@ -72,21 +58,44 @@ def _on_map(
     return points, crs if wkt and isinstance(crs, str) else wkt, unit
 
 
-class Domain:
-    """A mesh of intervals, triangles or tetrahedra, as read-only arrays, whole on every rank.
+class Domain(Mesh):
+    """The place where agents live: a mesh of intervals, triangles or tetrahedra.
 
-    `points` has a row of coordinates for each node, and `cells` a row of node numbers for each
-    cell. `fields` maps names to nodal values. Unused and repeated nodes, and flat and repeated
-    cells, are removed, and `notes` says so. Nodes keep their order, but ascend on a line.
-    If `crs` is longitude and latitude, the points are projected to an equal-area map in km.
+    Most domains come from `from_file`, for a coastline or a mesh, or from `interval`, `rectangle`
+    or `box`. Call `Domain` itself if you have the mesh as arrays. It cannot be changed afterwards.
+
+    Repeated nodes are merged, and unused nodes and flat or repeated cells are dropped. The other
+    nodes keep their order, except that they ascend on a line. So compute values for the nodes
+    from the domain's own `points`.
+
+    Args:
+        points: A row of one to three coordinates for each node.
+        cells: A row of node numbers, counted from 0, for each cell: two for an interval, three
+            for a triangle and four for a tetrahedron.
+        fields: Data by name, each with a value for every row of `points`.
+        crs: The coordinate system of `points` if they are on a map, like `"EPSG:32632"`.
+            Longitudes and latitudes (`"EPSG:4326"`) are projected to an equal-area map in km.
+        unit: The name of the unit of length, like `"m"`. Without it, `crs` may supply one.
+        notes: Remarks of your own, which go before those about repairs.
+
+    Attributes:
+        points: The coordinates of the nodes, with shape (node, axis).
+        cells: The node numbers of the cells, with shape (cell, corner).
+        crs: The map projection of `points`, as WKT or as the code that you gave, or `None`.
+        unit: The unit of length, like `"km"`, or `None` if it is not known.
+        notes: A sentence for each thing that was repaired, dropped or guessed.
+
+    Examples:
+        >>> import dkfem
+        >>> corners = [(0, 0), (2, 0), (2, 1), (0, 1), (9, 9)]
+        >>> plot = dkfem.Domain(corners, [(0, 1, 2), (0, 2, 3)], unit="m")
+        >>> plot
+        <Domain: 4 nodes, 2 triangles, measure 2 m², 1 component>
+        >>> plot.notes
+        ('Dropped 1 unused node.',)
     """
 
-    points: Floats
-    cells: Ints
-    neighbours: Ints
-    """The cell across the facet opposite each corner, or -1 at the boundary."""
     crs: str | None
-    """The map projection of the coordinates, as WKT."""
     unit: str | None
     notes: tuple[str, ...]
     inputs: frozenset[str] = frozenset()
@@ -116,7 +125,7 @@ class Domain:
             unit=unit,
             notes=(*notes, *mesh.notes),
             _fields={
-                str(name): _nodal_field(name, values, len(points), mesh.kept)
+                str(name): nodal_field(name, values, len(points), mesh.kept)
                 for name, values in (fields or {}).items()
             },
         )
@@ -126,28 +135,99 @@ class Domain:
 
     @classmethod
     def interval(cls, a: float, b: float, size: float) -> Self:
-        """The interval from `a` to `b`, in equal cells of length near `size`."""
+        """A line in equal cells, such as a river or a transect.
+
+        Args:
+            a: The lower end.
+            b: The upper end.
+            size: The length of a cell. It is adjusted so that a whole number of them fit.
+
+        Examples:
+            >>> import dkfem
+            >>> dkfem.Domain.interval(0, 10, size=0.5)
+            <Domain: 21 nodes, 20 intervals, measure 10, 1 component>
+        """
         return cls(*grid(a, b, size, 1))
 
     @classmethod
     def rectangle(cls, lo: Iterable[float], hi: Iterable[float], size: float) -> Self:
-        """The rectangle between two corners, with nodes on a lattice of spacing near `size`."""
+        """A rectangle of triangles, with its nodes on a regular grid.
+
+        Args:
+            lo: The corner (x, y) with the lowest coordinates.
+            hi: The opposite corner.
+            size: The distance between nodes, at most the longer side. It is adjusted to fit.
+
+        Examples:
+            >>> import dkfem
+            >>> dkfem.Domain.rectangle((0, 0), (2, 1), size=0.1)
+            <Domain: 231 nodes, 400 triangles, measure 2, 1 component>
+        """
         return cls(*grid(lo, hi, size, 2))
 
     @classmethod
     def box(cls, lo: Iterable[float], hi: Iterable[float], size: float) -> Self:
-        """The box between two corners, with nodes on a lattice of spacing near `size`."""
+        """A box of tetrahedra, with its nodes on a regular grid.
+
+        Args:
+            lo: The corner (x, y, z) with the lowest coordinates.
+            hi: The opposite corner.
+            size: The distance between nodes, at most the longest side. It is adjusted to fit.
+
+        Examples:
+            >>> import dkfem
+            >>> dkfem.Domain.box((0, 0, 0), (2, 1, 1), size=0.5)
+            <Domain: 45 nodes, 96 tetrahedra, measure 2, 1 component>
+        """
         return cls(*grid(lo, hi, size, 3))
 
     @classmethod
     @_noting_files
     def from_outline(cls, source: Any, size: float | None = None, **options: Any) -> Self:
-        """Mesh the polygons of a GIS file or a shapely object, with edges of about `size`."""
+        """Fill a coastline, or any other outline, with triangles.
+
+        The polygons are the land. Longitudes and latitudes are projected to an equal-area map in
+        km, and other coordinates keep their unit. Positions in the options are in the outline's
+        coordinates, with longitude or x first. Lengths and areas are in the mesh's unit. Each
+        repair and each guess is listed in the domain's `notes`.
+
+        Args:
+            source: The path of a GeoJSON, TopoJSON, Shapefile, GeoPackage, KML or zip file; or a
+                shapely geometry, a list of them, or a GeoDataFrame.
+            size: The length of the triangles' edges. The default gives about 5000 nodes.
+            **options: Any of the following.
+
+        Keyword Args:
+            crs: The outline's coordinate system, like `"EPSG:4326"` for longitude and latitude,
+                or `"none"` for plain x and y. The default is what the file or GeoDataFrame states.
+                A shapely geometry is in plain x and y.
+            layer: The layer to read, if several have polygons. In KML it is a folder.
+            clip: The part to keep, as `[[west, south], [east, north]]`. If west is above east,
+                it crosses the date line.
+            bridges: Strips of land to add, like `[{"ends": [(x0, y0), (x1, y1)], "width": 30}]`.
+                Both ends must be on land. The default width is 1.5 times `coast_size`.
+            islands: `"keep"`, the default; `"drop"` for the largest part alone; or the least area
+                of an island that is kept.
+            smooth: A radius. Water, and then land, narrower than twice this is removed, which
+                gives better triangles but may close straits. `True` is 0.3 times `coast_size`.
+                The default is `False`.
+            coast_size: A smaller size along the boundary. The default is `size`.
+            refine: Discs with a smaller size, like `[{"near": (x, y), "radius": 100, "size": 5}]`.
+
+        Examples:
+            >>> import dkfem
+            >>> import shapely
+            >>> land = [shapely.box(0, 0, 10, 10), shapely.box(12, 0, 14, 2)]
+            >>> mainland = dkfem.Domain.from_outline(land, size=1, islands="drop")
+            >>> round(mainland.measure), mainland.notes
+            (100, ('Dropped 1 island(s), 3.85% of the land.',))
+        """
         from dkfem.domain.geo.outline import outline_to_mesh
 
         notes: list[str] = []
-        with blaming(source if isinstance(source, str | Path) else None):
-            points, cells, crs, unit = outline_to_mesh(source, parse_options(size, options), notes)
+        with blaming(path := _as_path(source) if isinstance(source, str | os.PathLike) else None):
+            mesh = outline_to_mesh(path or source, parse_options(size, options), notes)
+        points, cells, crs, unit = mesh
         return cls(points, cells, crs=crs, unit=unit, notes=notes)
 
     @classmethod
@@ -155,8 +235,23 @@ class Domain:
     def from_file(cls, path: PathLike, size: float | None = None, **options: Any) -> Self:
         """Read a mesh, or mesh an outline. This never runs a script, whatever the file's name.
 
-        The options are those of `from_outline`. A mesh takes only `crs`, which names the
-        system of its coordinates. Degrees are projected.
+        Args:
+            path: A mesh (`.msh`, `.xdmf`, `.vtu`, `.vtk` or another format of meshio), or an
+                outline (`.geojson`, `.json`, `.topojson`, `.shp`, `.gpkg`, `.kml`, `.kmz` or
+                `.zip`). A mesh's point data become the domain's `fields`.
+            size: For an outline, the length of the triangles' edges, which is in km if the outline
+                is in degrees. The default gives about 5000 nodes. A mesh keeps its own cells.
+            **options: For an outline, those of `from_outline`. A mesh takes only `crs`, the system
+                of its coordinates, like `"EPSG:32632"`. A mesh in degrees is projected to km.
+
+        Examples:
+            >>> import dkfem
+            >>> import shapely
+            >>> with open("land.geojson", "w") as file:  # 10°E to 12°E, and 50°N to 51°N
+            ...     print(shapely.to_geojson(shapely.box(10, 50, 12, 51)), file=file)
+            >>> land = dkfem.Domain.from_file("land.geojson", size=20)
+            >>> land.unit, round(land.measure, -2)
+            ('km', 15800.0)
         """
         stamp(path := _as_path(path))
         if is_outline(path):
@@ -177,9 +272,22 @@ class Domain:
     @classmethod
     @_noting_files
     def from_geo(cls, path: PathLike, size: float | None = None) -> Self:
-        """Run a gmsh script and mesh its geometry. A script is code: run only those you trust.
+        """Run a gmsh script, and mesh its geometry.
 
-        `size` caps the length of the edges.
+        A script is code, and can run any command on your machine. Run only those that you trust.
+
+        Args:
+            path: The `.geo` file. If it has physical groups of surfaces, or of volumes in 3D, only
+                those are kept. Its `Mesh.ScalingFactor` is applied.
+            size: About the longest that an edge may be, in the scaled unit. Without it, the
+                script's own sizes are used.
+
+        Examples:
+            >>> import dkfem
+            >>> with open("pond.geo", "w") as file:
+            ...     print('SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};', file=file)
+            >>> round(dkfem.Domain.from_geo("pond.geo", size=0.1).measure, 2)
+            3.14
         """
         stamp(path := _as_path(path))
         with blaming(path):
@@ -187,12 +295,40 @@ class Domain:
 
     @classmethod
     def from_dolfinx(cls, mesh: Any) -> Self:
-        """The whole of a DOLFINx mesh. Every rank that holds a part of it must call this."""
+        """Take a mesh that you made with DOLFINx.
+
+        Functions and UFL expressions on that mesh can then be a model's fields. Under MPI, every
+        rank that holds a part of the mesh must call this, and each gets the whole.
+
+        Args:
+            mesh: A `dolfinx.mesh.Mesh` with one type of cell. Cells of other shapes are split into
+                triangles or tetrahedra.
+
+        Examples:
+            >>> import dkfem
+            >>> from mpi4py import MPI
+            >>> from dolfinx.mesh import create_unit_square
+            >>> dkfem.Domain.from_dolfinx(create_unit_square(MPI.COMM_WORLD, 4, 4))
+            <Domain: 25 nodes, 32 triangles, measure 1, 1 component>
+        """
         points, cells, notes = gather_mesh(mesh)
         return cls(points, cells, notes=notes)
 
     def write(self, path: PathLike) -> None:
-        """Save the mesh. .vtu, .xdmf and .msh files also keep the fields, projection and unit."""
+        """Save the mesh, for `from_file` or for a viewer such as ParaView.
+
+        Args:
+            path: The file, which is replaced if it exists. Its ending chooses the format. `.vtu`,
+                `.xdmf` and `.msh` keep the fields, projection and unit. Other formats of meshio
+                give a warning if they lose a field or the projection.
+
+        Examples:
+            >>> import dkfem
+            >>> import os
+            >>> dkfem.Domain.rectangle((0, 0), (2, 1), size=0.5).write("plot.vtu")
+            >>> os.path.exists("plot.vtu")
+            True
+        """
         self._write(path, None)
 
     def _write(self, path: PathLike, check: Callable[[Path], None] | None) -> None:
@@ -201,7 +337,21 @@ class Domain:
             write_mesh(path, self.points, self.cells, self.fields, self.crs, self.unit, check)
 
     def summary(self) -> dict[str, Any]:
-        """Size and quality, as plain numbers. Angles are between facets, in degrees."""
+        """The size of the mesh and the quality of its cells.
+
+        Returns:
+            A dictionary of numbers, with the keys `dimension`, `nodes`, `cells`, `measure`,
+            `components`, `median_edge`, `shortest_edge` and `longest_edge`. In 2D and 3D it also
+            has `smallest_angle` and `largest_angle` between a cell's sides, in degrees, and
+            `worst_quality` and `median_quality`. Quality is a cell's inradius over its longest
+            edge, scaled to 1 for a regular cell. It is near 0 for a sliver.
+
+        Examples:
+            >>> import dkfem
+            >>> summary = dkfem.Domain.rectangle((0, 0), (2, 1), size=0.5).summary()
+            >>> summary["nodes"], round(summary["smallest_angle"])
+            (15, 45)
+        """
         return {
             "dimension": self.dimension,
             "nodes": len(self.points),
@@ -231,22 +381,17 @@ class Domain:
 
     @property
     def dimension(self) -> int:
-        """1, 2 or 3."""
+        """The number of coordinates: 1 for a line, 2 for an area and 3 for a volume."""
         return self.points.shape[1]
 
     @property
     def fields(self) -> Mapping[str, Floats]:
-        """Nodal values that came with the mesh, by name."""
+        """The data that came with the mesh, by name, each with a value for every node."""
         return MappingProxyType(self._fields)
 
     @cached_property
-    def cell_measure(self) -> Floats:
-        """The length, area or volume of each cell."""
-        return frozen(geometry.signed_measure(self.points, self.cells))
-
-    @cached_property
     def node_measure(self) -> Floats:
-        """∫φᵢ: each node's share of the cells round it."""
+        """Each node's share of the length, area or volume: times a density, it gives agents."""
         total = np.zeros(len(self.points))
         for corner in self.cells.T:
             total += np.bincount(corner, self.cell_measure, len(total))
@@ -254,94 +399,21 @@ class Domain:
 
     @cached_property
     def measure(self) -> float:
-        """The length, area or volume of the whole."""
+        """The length, area or volume of the whole domain, in the mesh's unit."""
         return float(self.cell_measure.sum())
 
     @cached_property
-    def node_component(self) -> Ints:
-        """The connected piece that each node is in, counted from 0."""
-        return frozen(topology.label_components(self.cells, len(self.points)))
-
-    @cached_property
     def components(self) -> int:
-        """The number of connected pieces."""
+        """The number of separate pieces, such as a mainland and its islands."""
         return int(self.node_component.max()) + 1
 
     @cached_property
     def size(self) -> float:
-        """The median length of the cells' edges."""
+        """The median length of the cells' edges, in the mesh's unit."""
         lengths = geometry.edge_lengths(self.points, self.cells).ravel()
         middle = (len(lengths) - 1) // 2
         lengths.partition(middle)
         return float(lengths[middle])
-
-    @cached_property
-    def cell_size(self) -> Floats:
-        """The longest edge of each cell."""
-        return frozen(geometry.edge_lengths(self.points, self.cells).max(axis=1))
-
-    @cached_property
-    def boundary_facets(self) -> Ints:
-        """The nodes of each facet on the boundary. In 2D the domain is to the left of each."""
-        return frozen(topology.facet_nodes(self.cells, self.neighbours < 0))
-
-    @cached_property
-    def gradients(self) -> Floats:
-        """The gradients of the barycentric coordinates, with shape (cell, corner, axis)."""
-        return frozen(geometry.barycentric_gradients(self.points, self.cells))
-
-    @cached_property
-    def ordering(self) -> Ints:
-        """The nodes sorted by component, then along a Hilbert curve."""
-        order = np.lexsort((hilbert_keys(self.points), self.node_component))
-        return frozen(order.astype(np.int32))
-
-    @cached_property
-    def cell_ordering(self) -> Ints:
-        """The cells, sorted by their first node in `ordering`."""
-        return frozen(np.argsort(np.argsort(self.ordering)[self.cells].min(axis=1), kind="stable"))
-
-    @cached_property
-    def digest(self) -> str:
-        """A hash of the points and cells."""
-        digest = hashlib.sha256(repr((self.points.shape, self.cells.shape)).encode())
-        digest.update(self.points.data)
-        digest.update(self.cells.data)
-        return digest.hexdigest()[:16]
-
-    @cached_property
-    def locator(self) -> Locator:
-        """The search structure that compiled code passes to `locate.find_cell`."""
-        longest = float(self.cell_size.max())
-        return build_locator(self.points, self.cells, self.gradients, self.neighbours, longest)
-
-    def _positions(self, points: Any) -> Floats:
-        d = self.dimension
-        remedy = f"Give an array of numbers with shape (points, {d})."
-        try:
-            array = np.asarray(points, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise DkfemError(f"The positions are not coordinates. {remedy}") from error
-        if array.size and array.shape[-1:] != (d,) and not (d == 1 and array.ndim < 2):
-            raise DkfemError(f"The positions have shape {array.shape} in a {d}D domain. {remedy}")
-        return np.require(array.reshape(-1, d), requirements=["C", "W"])
-
-    def locate(self, points: Any) -> tuple[Ints, Floats]:
-        """The cell of each point and its barycentric coordinates there; -1 and zeros outside."""
-        return locate(self.locator, self._positions(points))
-
-    def nearest_node(self, points: Any) -> Ints:
-        """The node that each point counts towards, or the closest one for a point outside."""
-        points = self._positions(points)
-        cell, weights = self.locate(points)
-        nodes = self.cells[cell, weights.argmax(axis=1)]
-        if (cell < 0).any():
-            from scipy.spatial import KDTree
-
-            if not (np.abs(points) < 1e150).all():
-                raise DkfemError("A position is NaN or infinite. Give finite coordinates.")
-            nodes[cell < 0] = KDTree(self.points).query(points[cell < 0])[1]
-        return nodes
 
     def _projection(self) -> str:
         if self.crs is None:
@@ -352,9 +424,36 @@ class Domain:
         return self.crs
 
     def project(self, lonlat: Any) -> Floats:
-        """Mesh coordinates for rows of longitude and latitude."""
+        """Convert longitudes and latitudes to mesh coordinates. The domain must have a `crs`.
+
+        Args:
+            lonlat: A pair (longitude, latitude) in degrees on WGS 84, or rows of such pairs.
+
+        Returns:
+            An array with a row (x, y) for each place, in the mesh's unit.
+
+        Examples:
+            >>> import dkfem
+            >>> corners = [(4e5, 0), (6e5, 0), (5e5, 2e5)]  # in metres, in UTM zone 33N
+            >>> land = dkfem.Domain(corners, [(0, 1, 2)], crs="EPSG:32633")
+            >>> land.project([(15, 1)]).round().tolist()
+            [[500000.0, 110530.0]]
+        """
         return project(self._projection(), self._positions(lonlat))
 
     def unproject(self, xy: Any) -> Floats:
-        """Longitude and latitude for rows of mesh coordinates."""
+        """Convert mesh coordinates to longitudes and latitudes. The domain must have a `crs`.
+
+        Args:
+            xy: A pair (x, y) in the mesh's unit, or rows of such pairs, like `points`.
+
+        Returns:
+            An array with a row (longitude, latitude) for each place, in degrees on WGS 84.
+
+        Examples:
+            >>> import dkfem
+            >>> land = dkfem.Domain([(10, 50), (12, 50), (11, 51)], [(0, 1, 2)], crs="EPSG:4326")
+            >>> land.unproject(land.points).round(3).tolist()
+            [[10.0, 50.0], [12.0, 50.0], [11.0, 51.0]]
+        """
         return unproject(self._projection(), self._positions(xy))

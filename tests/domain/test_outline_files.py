@@ -50,6 +50,12 @@ def test_gis_files_under_awkward_names(tmp_path, expected, suffix):
     assert (domain.measure, domain.unit) == (pytest.approx(expected.measure), "km")
 
 
+def test_a_path_may_start_at_the_home_folder(tmp_path, monkeypatch, expected):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "land.json").write_text(json.dumps(GEOMETRY))
+    assert Domain.from_outline("~/land.json", 10).digest == expected.digest
+
+
 def test_raw_degrees_and_a_stated_projection(tmp_path):
     path = tmp_path / "land.json"
     path.write_text(json.dumps(GEOMETRY))
