@@ -1,4 +1,10 @@
-"""From the arrays that users and files give, to a sound simplicial mesh."""
+"""From the arrays that users and files give, to a sound simplicial mesh.
+
+Unused nodes, and flat and repeated cells, are dropped. Repeated nodes are merged, so a wall needs a
+thickness. A flat surface or a straight line loses its spare coordinates, after it is turned flat.
+Parts that touch without sharing nodes give a warning. A curved surface, a bent line and cells that
+overlap are refused.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,7 @@
-"""From cells of any shape and order to simplices."""
+"""From cells of any shape and order to simplices.
+
+No nodes are added. Cells of higher order keep only their corners, so their sides become straight.
+"""
 
 import re
 from collections.abc import Iterable

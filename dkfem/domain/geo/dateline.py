@@ -1,4 +1,10 @@
-"""The one rule for shapes in longitude and latitude that cross the date line or ring a pole."""
+"""The one rule for shapes in longitude and latitude that cross the date line or ring a pole.
+
+An edge is taken as a GIS draws it, unless it spans 240° or more or its ring would cross itself. So
+-10 to 175 is Eurasia, and 178 to -178 is a strip across the date line. A shape too wide for any
+map, like 130 to -100 on the equator, also goes the short way, unless the long way meets the clip
+box or the domain. A ring that goes once round the Earth encloses the nearer pole.
+"""
 
 import numpy as np
 import shapely
@@ -116,9 +122,7 @@ def _of_no_use(parts: Array, wanted: Floats) -> bool:
 def unwrapped(parts: Array, wanted: Floats, notes: list[str]) -> Array:
     """Points, lines and polygons that are right on a plane of longitude and latitude.
 
-    A ring is taken as a GIS draws it, unless it would cross itself, has an edge of `_JUMP` degrees
-    or more, or fits no map and misses all `wanted` longitudes, which may be none. Then its edges go
-    the short way, and longitudes may pass ±180.
+    Their longitudes may pass ±180. `wanted` are those of the clip box or the domain, if known.
     """
     guesses: list[str] = []
     parts, bounds = parts.copy(), shapely.bounds(parts).reshape(-1, 4)

@@ -1,4 +1,9 @@
-"""The flat map for places on Earth, and how true its lengths are."""
+"""The flat map for places on Earth, and how true its lengths are.
+
+Degrees become Lambert's azimuthal equal-area projection about the middle of the land, in km, after
+a shift from any other datum to WGS 84. Areas are true. Lengths are off by 1% at 1800 km from the
+middle, and by 5% at 4000 km. A projected system is kept, in its own unit.
+"""
 
 from typing import Any
 

@@ -1,4 +1,9 @@
-"""Closing the cracks between neighbouring polygons whose borders don't quite agree."""
+"""Closing the cracks between neighbouring polygons whose borders don't quite agree.
+
+A hairline is 500 times longer than it is wide. Its width is at most 1/10,000 of the outline's
+extent. Where the unit is known, that limit is kept from 2 to 12 m, but never above 1/1000 of the
+extent. Within a single polygon it is ten times less.
+"""
 
 import numpy as np
 import shapely

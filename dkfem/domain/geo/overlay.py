@@ -1,4 +1,8 @@
-"""Laying the shapes of a file or an object over a mesh."""
+"""Laying the shapes of a file or an object over a mesh.
+
+They are read by the rules for an outline, and may be in another system than the mesh. If the domain
+has no system, they are taken to be in its coordinates.
+"""
 
 import os
 from collections.abc import Callable

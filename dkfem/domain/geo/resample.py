@@ -1,7 +1,8 @@
 """Redraw a coast with edges of about the mesh size.
 
 Corners and long straight edges stay exactly where they are. Finer detail is merged away, coarser
-at each pass. Every ring keeps its area, no strait closes and no isthmus parts.
+at each pass. Every ring keeps its area, no strait closes and no isthmus parts. Narrow necks and
+spits are widened towards half of the mesh size.
 """
 
 from collections.abc import Callable

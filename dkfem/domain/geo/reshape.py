@@ -55,11 +55,13 @@ def smoothed(land: Land, radius: float, bridges: list[shapely.Polygon]) -> Land:
 
 
 def without_specks(land: Land, size: float, notes: list[str]) -> Land:
-    """Fill holes far below the mesh size, while that adds no more than 0.1% to the area."""
+    """Fill holes far below the mesh size, while that adds no more than 0.1% to the area.
+
+    Such a hole has a perimeter under `size`, or is some thousand times thinner than that.
+    """
     rings, part = shapely.get_rings(shapely.get_parts(land), return_index=True)
     areas, lengths = shapely.area(shapely.polygons(rings)), shapely.length(rings)
     is_hole = np.r_[False, part[1:] == part[:-1]]
-    # Hairlines are left by neighbouring polygons whose borders don't quite agree.
     specks = np.flatnonzero(is_hole & ((lengths < size) | (areas < 1e-4 * size * lengths)))
     specks = specks[np.argsort(areas[specks], kind="stable")]
     specks = specks[np.cumsum(areas[specks]) <= 1e-3 * land.area]

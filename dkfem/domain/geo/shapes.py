@@ -1,4 +1,12 @@
-"""The shapes of a file or a Python object: the one path for outlines and regions."""
+"""The shapes of a file or a Python object: the one path for outlines and regions.
+
+The polygons are the land, and points, lines and z values are ignored. If there are only lines, the
+land is what they enclose. A ring that crosses itself is repaired, and keeps every lobe.
+
+A file with no defined system is refused if its coordinates could be degrees, and is otherwise in
+plain x and y. A local grid and a shapely geometry are always in plain x and y, unless `crs` is
+given. Grads, another prime meridian and a rotated pole are converted to WGS 84 before all else.
+"""
 
 from collections.abc import Mapping
 from functools import partial

@@ -1,4 +1,10 @@
-"""Reading mesh files, and running gmsh scripts on request."""
+"""Reading mesh files, and running gmsh scripts on request.
+
+Every cell of the highest dimension is used, whatever its physical group. Point data become fields,
+at the first time of a series, and cell data are ignored. All grids of an XDMF file and all pieces
+of a .vtu are joined. A file of which only a part could be read is refused, and so is one that is
+cut short. But .obj, .inp, .post and .f3grid files declare no length, so there it may go unseen.
+"""
 
 import json
 import os

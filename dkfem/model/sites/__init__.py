@@ -1,6 +1,7 @@
 """Sites and agents' positions, from longitude and latitude or mesh coordinates.
 
-The modules that read files import pandas, and so are loaded only for a file.
+A site less than a cell outside the mesh is moved onto its edge, with a warning, and one further out
+is an error. The modules that read files import pandas, and so are loaded only for a file.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,10 @@
-"""The agents of one type in a file, which may have columns of types and of counts."""
+"""The agents of one type in a file, which may have columns of types and of counts.
+
+Without a column of types, each type that names the file gets every row. Without one of counts, a
+row is one agent, or none if its occurrenceStatus is absent. A column headed like a type, as in
+n_deer, counts that type. One that may or may not be a count, like population, is refused until the
+setting `count` says which. A file of nothing but coordinates needs no header.
+"""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""From a table's columns to mesh coordinates."""
+"""From a table's columns to mesh coordinates.
+
+Columns x and y are mesh coordinates unless a system is stated, and are refused if they would also
+fit the map as degrees. Those like POINT_X are degrees if they fit so, with a warning. Degrees are
+WGS 84 unless stated. A mesh without a unit takes lengths as they are. On a map that dkfem projected
+to km, lengths in another unit need their system.
+"""
 
 import dataclasses
 from collections.abc import Sequence

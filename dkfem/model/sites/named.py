@@ -1,4 +1,9 @@
-"""The named places in a file."""
+"""The named places in a file.
+
+The names are under name, place, site or label, or else in the first other column. If that holds
+dates or other numbers that repeat or are missing, each site is named after its line. Rows of one
+name are one place if they lie within a thousandth of the domain's width.
+"""
 
 import re
 import unicodedata

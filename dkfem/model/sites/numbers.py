@@ -1,4 +1,8 @@
-"""Numbers and angles in a table's cells. A cell that cannot be read gives NaN."""
+"""Numbers and angles in a table's cells. A cell that cannot be read gives NaN.
+
+A length or count like 1,250 is read as the other rows show. Where none does, it is refused, unless
+its mark is the usual decimal one: a comma in a table with semicolons, and a point in any other.
+"""
 
 import re
 from collections.abc import Sequence

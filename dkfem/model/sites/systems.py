@@ -1,4 +1,8 @@
-"""The coordinate system that a table's headings and columns state for each row."""
+"""The coordinate system that a table's headings and columns state for each row.
+
+Zone 33S is south of the equator, unless a column of hemispheres says north, or the map reaches
+north of the equator and the northing lies in band S, 32°N to 40°N.
+"""
 
 import re
 from collections.abc import Sequence

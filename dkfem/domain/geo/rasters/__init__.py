@@ -1,4 +1,18 @@
-"""Nodal values from a raster: the mean of its pixels over each node's region."""
+"""Nodal values from a raster: the mean of its pixels over each node's region.
+
+1. The file's own scale and offset are applied. NaN and values beyond ±1e30 are gaps.
+2. If `fill` is a number, the gaps get it, and so does any part of the domain off the raster.
+3. Each pixel is converted, by the model's expression.
+4. Each node gets the mean over its region, in which a pixel counts with the area that they share.
+
+So a value is per area, and totals are kept to rounding. In a raster that is reprojected, a single
+pixel's weight is right to about 0.1%.
+
+Unless `fill` is a number, a node gets the mean of the data that it has, or else the value of the
+nearest node with data. With no `fill` at all, a node without data gives a warning, as do gaps on
+over 1% of the domain if pixels are level. It is then an error if more than half of the nodes have
+no data, or more than 5% lie off the raster.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext

@@ -1,4 +1,8 @@
-"""Where a NetCDF variable is on Earth, by the CF conventions: axes, units and grid mapping."""
+"""Where a NetCDF variable is on Earth, by the CF conventions: axes, units and grid mapping.
+
+A false easting or northing is in the unit of the axes. Longitudes may run from 0 to 360 and be cut
+anywhere, and the pole may be rotated. A grid that only 2D coordinates place is refused.
+"""
 
 import math
 import re

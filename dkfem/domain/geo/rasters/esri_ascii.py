@@ -1,4 +1,7 @@
-"""ESRI ASCII grids. GDAL would round them to single precision, and read a stray word as 0."""
+"""ESRI ASCII grids. GDAL would round them to single precision, and read a stray word as 0.
+
+A grid is read whole. Gaps are its `NODATA_value`, or -9999 if it has none.
+"""
 
 import math
 import re

@@ -1,4 +1,8 @@
-"""GeoTIFF files, and the files that GIS programs put beside a raster, as GDAL reads them."""
+"""GeoTIFF files, and the files that GIS programs put beside a raster, as GDAL reads them.
+
+A raster is placed by its own tags, or by a world file, .prj or .aux.xml. Gaps are marked by the
+no-data value, by a mask inside the file or in a .msk, or by an alpha band.
+"""
 
 import os
 import tempfile

@@ -1,4 +1,8 @@
-"""The mean of a raster over each node's region, from a tile of pixels at a time."""
+"""The mean of a raster over each node's region, from a tile of pixels at a time.
+
+Only the tiles under the domain are read. Agents follow the slope of a potential, so there, pixels
+more than about twice as wide as the cells are interpolated first: see `slopes`.
+"""
 
 import math
 from collections.abc import Callable, Iterator

@@ -1,4 +1,8 @@
-"""NetCDF files, and which of their values are data by the CF conventions."""
+"""NetCDF files, and which of their values are data by the CF conventions.
+
+Gaps are marked by `_FillValue` or else the type's default, by `missing_value`, and by
+`valid_range`, `valid_min` and `valid_max`.
+"""
 
 import errno
 import math
