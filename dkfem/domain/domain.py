@@ -22,7 +22,7 @@ from dkfem.domain.mesh_files.reading import read_mesh, run_script
 from dkfem.domain.mesh_files.writing import write_mesh
 from dkfem.domain.quality import shape_summary
 from dkfem.support import display
-from dkfem.support.arrays import Floats, Ints, frozen
+from dkfem.support.arrays import Floats, frozen
 from dkfem.support.errors import DkfemError, blaming
 from dkfem.support.text import files_read, stamp
 
