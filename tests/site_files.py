@@ -13,6 +13,11 @@ PLAIN = Domain.rectangle((0, 0), (200, 100), 10)
 NORTHWEST, SOUTHEAST = [-2.83, 45.675], [2.83, -5.675]
 
 
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 def csv(text, name="sites.csv"):
     with open(name, "w", encoding="utf-8") as file:
         file.write(text)

@@ -68,6 +68,7 @@ def test_layers_are_chosen_by_what_they_hold(tmp_path):
     assert areas(path) == [2]
     assert read_features(path, prefer="Point").geometries[0].x == 1
     write(path, [WEST], layer="more")
+    assert Domain.from_file(path, 0.5, crs="none", layer="more").measure == pytest.approx(1)
     with pytest.raises(DkfemError, match="2 layers"):
         read_features(path)
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from shapes import cube
 
 from dkfem import Domain
 from dkfem.domain.visibility import in_sight
@@ -13,8 +14,7 @@ def without(domain, drop):
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-6, 0), (1, 5e6)])
 def test_points_are_found_in_a_graded_hollow_mesh(d, scale, offset):
     rng = np.random.default_rng(d)
-    make = (Domain.interval, Domain.rectangle, Domain.box)[d - 1]
-    hollow = without(make([0] * d, [1] * d, 0.1), lambda *x: np.abs(np.array(x) - 0.5).max(0) < 0.2)
+    hollow = without(cube(d, 0.1), lambda *x: np.abs(np.array(x) - 0.5).max(0) < 0.2)
     domain = Domain(hollow.points**4 * scale + offset, hollow.cells)
     unit = rng.uniform(0.03, 1.1, (4000, d))
     points = unit**4 * scale + offset
@@ -38,8 +38,7 @@ def test_points_outside_go_to_the_closest_node():
 
 @pytest.mark.parametrize("d", [2, 3])
 def test_lines_of_sight_follow_walls_but_cross_no_water(d):
-    block = (Domain.rectangle, Domain.box)[d - 2]([0] * d, [1] * d, 0.2)
-    fjord = without(block, lambda x, y, *_: (abs(x - 0.5) < 0.1) & (y > 0.4))
+    fjord = without(cube(d, 0.2), lambda x, y, *_: (abs(x - 0.5) < 0.1) & (y > 0.4))
     pairs = np.column_stack(np.triu_indices(len(fjord.points), 1)).astype(np.int32)
     a, b = fjord.points[pairs.T]
     same_bank = (a[:, 0] < 0.5) == (b[:, 0] < 0.5)

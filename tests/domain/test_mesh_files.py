@@ -1,6 +1,7 @@
 import meshio
 import numpy as np
 import pytest
+from shapes import cube
 
 from dkfem import DkfemError, DkfemWarning, Domain
 from dkfem.domain.gmsh_session import gmsh_session
@@ -45,8 +46,7 @@ def with_field(domain, name, **more):
 
 @pytest.mark.parametrize(("suffix", "d"), [(".MSH", 3), (".vtu", 1), (".XDMF", 2)])
 def test_a_written_mesh_comes_back_with_its_fields_and_projection(tmp_path, suffix, d):
-    shape = (Domain.interval, Domain.rectangle, Domain.box)[d - 1]([0] * d, [1] * d, 1 / 3)
-    domain = with_field(shape, "höhe <a> & b", crs='PROJCRS["a -- b"]', unit="km")
+    domain = with_field(cube(d, 1 / 3), "höhe <a> & b", crs='PROJCRS["a -- b"]', unit="km")
     domain.write(tmp_path / f"m{suffix}")
     back = Domain.from_file(tmp_path / f"m{suffix}")
     assert (back.digest, back.crs, back.unit, back.notes) == (domain.digest, domain.crs, "km", ())

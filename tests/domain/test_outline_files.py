@@ -71,16 +71,6 @@ def test_closed_lines_enclose_land(tmp_path, expected):
     assert domain.measure == pytest.approx(expected.measure)
 
 
-def test_layers(tmp_path):
-    path = write(tmp_path / "map.gpkg", shapely.Point(0, 0), layer="sites")
-    write(path, layer="land")
-    assert Domain.from_file(path, 0.5, crs="none").measure == pytest.approx(1.75)
-    write(path, LAND.envelope, layer="frame")
-    assert Domain.from_file(path, 0.5, crs="none", layer="frame").measure == pytest.approx(2)
-    with pytest.raises(DkfemError, match="2 layers"):
-        Domain.from_file(path, 10)
-
-
 @pytest.mark.parametrize("lost, message", [(".prj", "Set crs"), (".shx", "land.shx is missing")])
 def test_a_shapefile_without_its_companions(tmp_path, lost, message):
     write(tmp_path / "land.shp").with_suffix(lost).unlink()

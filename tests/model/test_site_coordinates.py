@@ -3,15 +3,11 @@
 import numpy as np
 import pytest
 from site_files import BRITAIN, MAP, NORTHWEST, PLAIN, SOUTHEAST, converted, csv, near, places
+from site_files import in_a_folder as in_a_folder
 
 from dkfem import DkfemError, DkfemWarning
 
 pytestmark = pytest.mark.filterwarnings("error::dkfem.DkfemWarning")
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 @pytest.mark.parametrize(

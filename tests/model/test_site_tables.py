@@ -23,15 +23,11 @@ from site_files import (
     near,
     places,
 )
+from site_files import in_a_folder as in_a_folder
 
 from dkfem import DkfemError, DkfemWarning, Model, Species
 
 pytestmark = pytest.mark.filterwarnings("error::dkfem.DkfemWarning")
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def test_quotes_in_tab_files():

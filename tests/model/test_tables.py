@@ -1,24 +1,12 @@
 import numpy as np
 import pytest
+from site_files import csv, places
+from site_files import in_a_folder as in_a_folder
 
 from dkfem import DkfemError, Domain, Model, Species
 
 PLAIN = Domain.rectangle((-10, 0), (2000, 50), 50)
 EXPECTED = {"Çatal": [1250.5, 20], "Tell, Brak": [-3, 7.25]}
-
-
-@pytest.fixture
-def csv(tmp_path):
-    def write(text):
-        (tmp_path / "T.CSV").write_bytes(text.encode())
-        return tmp_path / "T.CSV"
-
-    return write
-
-
-def places(path):
-    found = Model(PLAIN, sigma=1, species={"a": Species(1)}, places=path).places
-    return {name: point.tolist() for name, point in found.items()}
 
 
 def agents(path, domain=PLAIN, names="a"):
@@ -38,8 +26,8 @@ def agents(path, domain=PLAIN, names="a"):
         "Ort\tx\ty\tnotes\nÇatal\t1\u00a0250,5\t20\nTell, Brak\t-3\t7,25\told\n# the end",
     ],
 )
-def test_places_as_people_save_them(csv, text):
-    assert places(csv(text)) == EXPECTED
+def test_places_as_people_save_them(text):
+    assert places(csv(text, "T.CSV"), PLAIN) == EXPECTED
 
 
 @pytest.mark.parametrize(
@@ -63,23 +51,23 @@ def test_places_as_people_save_them(csv, text):
         ("\0\0\0\1\2\3\0\0\0", "not a text file"),
     ],
 )
-def test_unclear_tables_get_a_message(csv, text, message):
+def test_unclear_tables_get_a_message(text, message):
     with pytest.raises(DkfemError, match=message):
-        places(csv(text))
+        places(csv(text), PLAIN)
 
 
 @pytest.mark.parametrize(
     "text", ["x,y\n1.5,2\n3,4", "1.5,2\n3,4", "# x y\n1.5  2\n3 4\n", "1,5;2\n3;4", "1.5 2 \n3 4 "]
 )
-def test_agents_with_and_without_a_header(csv, text):
+def test_agents_with_and_without_a_header(text):
     assert agents(csv(text)) == [[[1.5, 2], [3, 4]]]
 
 
-def test_one_column_with_decimal_commas(csv):
+def test_one_column_with_decimal_commas():
     assert agents(csv("x\n0,5\n0,25"), Domain.interval(0, 1, 0.5)) == [[[0.5], [0.25]]]
 
 
-def test_agents_of_several_types_share_a_file(csv):
+def test_agents_of_several_types_share_a_file():
     path = csv("Type,x,y\nb,1,1\nA,2,2\nb,3,3")
     assert agents(path, names="abc") == [[[2, 2]], [[1, 1], [3, 3]], []]
     with pytest.raises(DkfemError, match="line 2: 'b' is not among the species"):
