@@ -1,4 +1,8 @@
-"""How agents are stored, and how many of them fit in memory."""
+"""How agents are stored, how many of them fit in memory, and their random streams.
+
+An agent counts towards the corner of its cell with the largest barycentric coordinate. Those
+regions have the measure `node_measure`, so all methods report the same quantity.
+"""
 
 from typing import Any, NamedTuple
 
@@ -22,6 +26,10 @@ DEAD = 0xFFFF
 """The kind of an agent that is about to be removed."""
 
 _MOST_AGENTS = 2**29  # bins are numbered with 32 bits
+
+# The streams take the place of the rank in `random.stream`. Sources have one for each half of a
+# round, jumps one each, and roaming one for each type.
+MOVES, RULES, SOURCES, REHEARSAL, EVENTS, JUMPS, ROAMING = 0, 1, 2, 8, 9, 10, 100
 
 
 @inline

@@ -5,7 +5,16 @@ cubes around it. One counts if they are distinct agents within the radius, and t
 sees its outcome. Where candidates keep failing, the cube's bound is lowered to its counted rate.
 """
 
-from dkfem.methods.particles.agents import DEAD, Crowd, Scratch, bury, distance_squared, position
+from dkfem.methods.particles.agents import (
+    DEAD,
+    REHEARSAL,
+    RULES,
+    Crowd,
+    Scratch,
+    bury,
+    distance_squared,
+    position,
+)
 from dkfem.methods.particles.bins import lay_grid
 from dkfem.methods.particles.firing import COUNTED_PER_TRY, RuleTable, local_share
 from dkfem.methods.particles.rosters import (
@@ -26,7 +35,6 @@ from dkfem.support.random import State, exponential, stream, uniform
 
 ENDLESS = -1
 _NOBODY = -1
-_STREAM, _REHEARSAL = 1, 8
 _FEW, _BURST = 2_000_000, 20
 _MOST_EVENTS, _MOST_EACH = 1e8, 100  # in a step, and more for each agent
 
@@ -241,11 +249,8 @@ def react_in_time(
     """As `outcomes.react`, sources included. The room is ENDLESS if the events never end."""
     kinds = scratch.fired
     for k in range(first, len(crowd.runs)):
-        s, agents, before = (
-            stream(seed, crowd.runs[k], step, _STREAM),
-            crowd.agents[k],
-            crowd.sizes[k],
-        )
+        s = stream(seed, crowd.runs[k], step, RULES)
+        agents, before = crowd.agents[k], crowd.sizes[k]
         for i in range(before):
             kinds[i] = agents[i].kind
         size, needed = _run(s, rosters, rules, terrain, sources, agents, before, scratch)
@@ -269,6 +274,6 @@ def rehearse(
     step: int,
 ) -> tuple[Array, int]:
     """How the first run's agents might end, with the dead in their places, and any room lacking."""
-    s, agents = stream(seed, crowd.runs[0], step, _REHEARSAL), crowd.agents[0].copy()
+    s, agents = stream(seed, crowd.runs[0], step, REHEARSAL), crowd.agents[0].copy()
     size, needed = _run(s, rosters, rules, terrain, sources, agents, crowd.sizes[0], scratch)
     return agents[:size], needed

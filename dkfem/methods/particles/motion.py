@@ -6,6 +6,7 @@ import numpy as np
 
 from dkfem.methods.particles.agents import (
     AGENT,
+    MOVES,
     Crowd,
     Point,
     along,
@@ -32,7 +33,6 @@ from dkfem.support.random import State, fill_normals, stream
 _CHUNK = 512  # agents that move together, in the fastest cache
 _SEARCHES = 8
 _SHORT = 0.25  # after a squared step below this, in pixels, the old cell is the better guess
-_STREAM = 0
 MOST_PARTS = 10_000  # of a move
 
 
@@ -189,13 +189,8 @@ def _guess(terrain: Terrain, agents: Array, work: _Work) -> tuple[int, int]:
 
     Gives the lengths of the two lists in `work.todo`. Agents that stand still are in neither.
     """
-    frames, corners, onward, pixels = (
-        terrain.frames,
-        terrain.corners,
-        terrain.onward,
-        terrain.pixels,
-    )
-    lengths, targets, todo = work.lengths, work.targets, work.todo
+    frames, corners, onward = terrain.frames, terrain.corners, terrain.onward
+    pixels, lengths, targets, todo = terrain.pixels, work.lengths, work.targets, work.todo
     free = walled = 0
     for i in range(len(agents)):
         agent, pixel, length = agents[i], pixels[targets[i]], lengths[i]
@@ -261,7 +256,7 @@ def move(
     todo = np.empty((2, _CHUNK + 1), np.uint32)
     work = _Work(before, noise, np.empty(_CHUNK), np.empty(_CHUNK, np.uint32), todo)
     for k in range(len(crowd.runs)):
-        s = stream(seed, crowd.runs[k], step, _STREAM)
+        s = stream(seed, crowd.runs[k], step, MOVES)
         counts[k] = 0
         for first in range(0, crowd.sizes[k], _CHUNK):
             last = min(first + _CHUNK, crowd.sizes[k])

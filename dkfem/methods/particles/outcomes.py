@@ -1,6 +1,6 @@
 """What follows the paper's firing: partners are claimed, types change, agents come and go."""
 
-from dkfem.methods.particles.agents import DEAD, Crowd, Scratch, bury
+from dkfem.methods.particles.agents import DEAD, RULES, Crowd, Scratch, bury
 from dkfem.methods.particles.firing import IDLE, RuleTable, fire
 from dkfem.methods.particles.terrain import Terrain
 from dkfem.support.arrays import Array, signed
@@ -8,7 +8,6 @@ from dkfem.support.jit import compiled
 from dkfem.support.random import State, stream, uniform
 
 _TAKEN = -2
-_STREAM = 1
 
 
 @compiled
@@ -67,7 +66,7 @@ def react(
     batch and the room it needs are given.
     """
     for k in range(first, len(crowd.runs)):
-        s, size, events = stream(seed, crowd.runs[k], step, _STREAM), crowd.sizes[k], signed(0)
+        s, size, events = stream(seed, crowd.runs[k], step, RULES), crowd.sizes[k], signed(0)
         scratch.fired[:size] = IDLE
         for r in range(len(rules.table)):
             s, events = fire(s, terrain, rules, r, crowd.agents[k, :size], scratch, events)

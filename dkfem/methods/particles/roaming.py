@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.methods.particles.agents import DEAD, Crowd, Point, along, place, position
+from dkfem.methods.particles.agents import DEAD, ROAMING, Crowd, Point, along, place, position
 from dkfem.methods.particles.motion import MOST_PARTS, walk
 from dkfem.methods.particles.terrain import Terrain, barycentric, largest, pixel_of, vector
 from dkfem.methods.particles.walls import Walls, untouched
 from dkfem.support.arrays import Array, Floats, Ints, signed
 from dkfem.support.jit import compiled, inline
 from dkfem.support.random import fill_normals, stream, uniform
-
-_STREAM = 100
 
 
 class Land(NamedTuple):
@@ -62,10 +60,8 @@ def roam(crowd: Crowd, terrain: Terrain, land: Land, push: Floats, seed: int, st
     noise, varies = np.empty(192, np.float32), len(land.resistance) > 0
     carried = len(land.downhill) + len(land.drift) + push.shape[1] > 0
     for k in range(len(crowd.runs)):
-        s, used = (
-            stream(seed, crowd.runs[k], step, _STREAM + int(np.argmax(land.kinds))),
-            len(noise),
-        )
+        s = stream(seed, crowd.runs[k], step, ROAMING + int(np.argmax(land.kinds)))
+        used = len(noise)
         for i in range(crowd.sizes[k]):
             agent = crowd.agents[k, i]
             if agent.kind == DEAD or not land.kinds[agent.kind]:

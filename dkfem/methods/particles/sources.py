@@ -7,14 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dkfem.domain import Domain
-from dkfem.methods.particles.agents import Crowd, along, place
-from dkfem.methods.particles.terrain import cell_order
+from dkfem.methods.particles.agents import SOURCES, Crowd, along, place
 from dkfem.model import Reaction
 from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.jit import compiled
 from dkfem.support.random import State, poisson, stream, uniform
-
-_STREAM = 2  # and the next, for the second half of the step
 
 
 class Sources(NamedTuple):
@@ -34,7 +31,7 @@ def tabulate_sources(
     reactions: Sequence[Reaction], domain: Domain, species: int, dt: float
 ) -> Sources:
     """The arrays that `release` reads."""
-    d, order = domain.dimension, cell_order(domain)[0]
+    d, order = domain.dimension, domain.cell_ordering
     cells = domain.cells[order]
     measure = np.broadcast_to(domain.cell_measure[order, None] / (d + 1), cells.shape)
     expected = np.empty((len(reactions), cells.size))
@@ -76,7 +73,7 @@ def release(
 ) -> tuple[int, int]:
     """Add half a step's new agents to the runs from `first` on. Gives the same as `react`."""
     for k in range(first, len(crowd.runs)):
-        s = stream(seed, crowd.runs[k], step, _STREAM + half)
+        s = stream(seed, crowd.runs[k], step, SOURCES + half)
         agents, size = crowd.agents[k], crowd.sizes[k]
         for r in range(len(sources.born)):
             s, events = poisson(s, sources.expected[r, -1])

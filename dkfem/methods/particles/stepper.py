@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from mpi4py import MPI
 
-from dkfem.methods.particles.agents import DEAD
+from dkfem.methods.particles.agents import DEAD, EVENTS, JUMPS
 from dkfem.methods.particles.bins import tidy
 from dkfem.methods.particles.jumps import Jumper
 from dkfem.methods.particles.moving import Mover
@@ -22,7 +22,6 @@ from dkfem.support.random import generator
 
 _FIELDS = ("x", "y", "z", "cell", "kind", "corner")
 _TIDY_EVERY = 32
-_EVENTS, _JUMPS = 9, 10  # their streams; each further jump has the next
 
 
 class Particles:
@@ -93,13 +92,13 @@ class Particles:
                 continue
             self._jumpers[stage].begin(*span)
             for k, run in enumerate(stock.crowd.runs):
-                rng = generator(self.seed, run, turn, _JUMPS + stage)
+                rng = generator(self.seed, run, turn, JUMPS + stage)
                 self._jumpers[stage].apply(stock.agents(k), rng)
                 stock.bury(k)
 
     def _keep_dates(self, index: int) -> None:
         for k, run in enumerate(self._stock.crowd.runs if index in self._due else ()):
-            rng = generator(self.seed, run, index, _EVENTS)
+            rng = generator(self.seed, run, index, EVENTS)
             for event in self._due[index]:
                 for kind, start in event.added:
                     self._add(k, kind, start, rng)
