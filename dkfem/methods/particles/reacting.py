@@ -15,79 +15,69 @@ from dkfem.methods.particles.outcomes import react
 from dkfem.methods.particles.sites import Sites
 from dkfem.methods.particles.sources import release, tabulate_sources
 from dkfem.methods.particles.stock import Stock
-from dkfem.model import Model
 from dkfem.support.arrays import Array, Floats
 
 
 class Reacting:
-    """Applies a model's rules for rounds of length `dt`. If they sense, a batch is one run."""
+    """Applies the rules to a stock in rounds of length `dt`. If they sense, a batch is one run."""
 
-    def __init__(self, model: Model, sites: Sites, dt: float, in_time: bool) -> None:
-        self._sites, self._dt, self._in_time, self._species = sites, dt, in_time, len(model.names)
-        active = [rule for rule in model.reactions if rule.rate > 0]
-        self._acting = [rule for rule in active if rule.actor >= 0]
-        self._springs = [rule for rule in active if rule.actor < 0]
-        self._rules = tabulate_rules(self._acting, dt)
-        self._sources = tabulate_sources(self._springs, sites.domain, self._species, dt)
-        self.senses = [rule for rule in self._acting if rule.senses]
+    def __init__(self, stock: Stock, sites: Sites, dt: float) -> None:
+        self._stock, self._sites, self._dt = stock, sites, dt
+        self._rules = tabulate_rules(stock.acting, dt)
+        self._sources = tabulate_sources(stock.springs, sites.domain, stock.species, dt)
+        self.senses = [rule for rule in stock.acting if rule.senses]
         self._company = Company(self.senses, sites)
 
-    def apply(self, stock: Stock, seed: int, turn: int, start: float, end: float) -> None:
+    def apply(self, seed: int, turn: int, start: float, end: float) -> None:
         """The run's round with this number, between two times."""
-        if any(rule.law and not rule.senses for rule in self._acting):
-            self._rules = tabulate_rules([r.during(start, end) for r in self._acting], self._dt)
-        if any(rule.law for rule in self._springs):
-            now = [rule.during(start, end) for rule in self._springs]
-            self._sources = tabulate_sources(now, self._sites.domain, self._species, self._dt)
+        stock = self._stock
+        if any(rule.law and not rule.senses for rule in stock.acting):
+            self._rules = tabulate_rules([r.during(start, end) for r in stock.acting], self._dt)
+        if any(rule.law for rule in stock.springs):
+            now = [rule.during(start, end) for rule in stock.springs]
+            self._sources = tabulate_sources(now, self._sites.domain, stock.species, self._dt)
         # Sources act in turn with the other rules if they can, and else before and after them.
-        apart = not self._in_time or bool(self.senses)
+        apart = not stock.in_time or bool(self.senses)
         if apart:
-            self._release(stock, seed, turn, 0)
-        if self._acting or (self._springs and not apart):
+            self._release(seed, turn, 0)
+        if stock.acting or (stock.springs and not apart):
             sources = self._sources._replace(born=self._sources.born[: 0 if apart else None])
-            rates = self._sensed(stock, (sources, seed, turn), start, end) if self.senses else None
-            stock.with_room(partial(self._react, stock, rates, (sources, seed, turn)))
+            rates = self._sensed((sources, seed, turn), start, end) if self.senses else None
+            stock.with_room(partial(self._react, rates, (sources, seed, turn)))
         if apart:
-            self._release(stock, seed, turn, 1)
+            self._release(seed, turn, 1)
 
-    def _release(self, stock: Stock, seed: int, turn: int, half: int) -> None:
-        if self._springs:
+    def _release(self, seed: int, turn: int, half: int) -> None:
+        if (stock := self._stock).springs:
             stock.with_room(lambda k: release(stock.crowd, k, self._sources, seed, turn, half))
 
-    def _with(self, stock: Stock, rates: Floats | None, share: float) -> RuleTable:
+    def _with(self, rates: Floats | None, share: float) -> RuleTable:
         """The rules for a `share` of a round, with the sensed `rates` of each agent."""
         if rates is None:
             return self._rules
         table, highest = self._rules.table.copy(), rates.max(axis=1, initial=0.0)
         table["chance"][table["each"] >= 0] = highest * self._dt
         table["chance"] *= share
-        each = np.empty((len(rates), stock.crowd.agents.shape[1]))
+        each = np.empty((len(rates), self._stock.crowd.agents.shape[1]))
         each[:, : rates.shape[1]] = rates / (highest[:, None] + 1e-300)
         return self._rules._replace(table=table, each=each)
 
-    def _react(
-        self, stock: Stock, rates: Floats | None, when: tuple, first: int
-    ) -> tuple[int, int]:
-        setting = first, self._sites.terrain, self._with(stock, rates, 1.0)
-        if self._in_time:
+    def _react(self, rates: Floats | None, when: tuple, first: int) -> tuple[int, int]:
+        stock, setting = self._stock, (first, self._sites.terrain, self._with(rates, 1.0))
+        if stock.in_time:
             return react_in_time(stock.crowd, stock.scratch, stock.rosters, *setting, *when)
         return react(stock.crowd, stock.scratch, *setting, *when[1:])
 
-    def _sensed(self, stock: Stock, when: tuple, start: float, end: float) -> Floats:
+    def _sensed(self, when: tuple, start: float, end: float) -> Floats:
+        stock, company, middle = self._stock, self._company, list[Array]()
         assert len(stock.crowd.runs) == 1
-        company, middle = self._company, list[Array]()
         company.begin(stock.agents(0), start, end)
         rates = company.rates(stock.agents(0), real=True)
-        if not self._in_time:
+        if not stock.in_time:
             return rates
 
         def attempt(_: int) -> tuple[int, int]:
-            setting = (
-                stock.scratch,
-                stock.rosters,
-                self._sites.terrain,
-                self._with(stock, rates, 0.5),
-            )
+            setting = stock.scratch, stock.rosters, self._sites.terrain, self._with(rates, 0.5)
             agents, needed = rehearse(stock.crowd, *setting, *when)
             middle[:] = [agents]
             return 0, needed

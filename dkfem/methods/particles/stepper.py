@@ -45,7 +45,7 @@ class Particles:
         self._round, self._dt = time.dt / self._rounds, time.dt / self._rounds / self._moves
         """How long the rules act at a time, and how long a move takes."""
         self._stock, self._sites = Stock(model, self._in_time), Sites(model.domain)
-        self._reacting = Reacting(model, self._sites, self._round, self._in_time)
+        self._reacting = Reacting(self._stock, self._sites, self._round)
         self._mover = Mover(model, self._sites, self._dt, self._rounds * self._moves)
         self._jumpers = [Jumper(jump, self._sites) for jump in model.long_moves]
         self._due = calendar(model.timetable, time)
@@ -88,7 +88,7 @@ class Particles:
         stock, span = self._stock, (start, start + self._round)
         for stage in range(-1, len(self._jumpers))[:: -1 if turn % 2 else 1]:
             if stage < 0:
-                self._reacting.apply(stock, self.seed, turn, *span)
+                self._reacting.apply(self.seed, turn, *span)
                 continue
             self._jumpers[stage].begin(*span)
             for k, run in enumerate(stock.crowd.runs):

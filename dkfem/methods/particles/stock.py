@@ -7,22 +7,26 @@ import numpy as np
 from dkfem.methods.particles.agents import AGENT, Crowd, allocate_scratch, bury, room_for
 from dkfem.methods.particles.gillespie import ENDLESS
 from dkfem.methods.particles.rosters import allocate_rosters, bytes_each
-from dkfem.model import Model
+from dkfem.model import NONE, Model
 from dkfem.support.arrays import Array, Ints
 from dkfem.support.errors import DkfemError
 
 
 class Stock:
-    """`crowd`, `scratch`, `rosters` and `push` are replaced when it grows."""
+    """For the rules that are `acting`, and the sources, which are the `springs`.
+
+    `crowd`, `scratch`, `rosters` and `push` are replaced when it grows.
+    """
 
     def __init__(self, model: Model, in_time: bool) -> None:
         active = [rule for rule in model.reactions if rule.rate > 0]
-        self._acting = [rule for rule in active if rule.actor >= 0]
-        self._numbers = len(active) - len(self._acting), len(model.names)
-        self._in_time, self._pushed = in_time, model.pair_force is not None
-        self._tables = 1 if in_time else max([1, *(len(rule.triggers) for rule in self._acting)])
-        self._work = 20 * self._tables + in_time * bytes_each(self._acting)
-        self._work += 80 * sum(len(rule.senses) for rule in self._acting)
+        self.acting = [rule for rule in active if rule.actor != NONE]
+        self.springs = [rule for rule in active if rule.actor == NONE]
+        self.species, self.in_time = len(model.names), in_time
+        self._pushed = model.pair_force is not None
+        self._tables = 1 if in_time else max([1, *(len(rule.triggers) for rule in self.acting)])
+        self._work = 20 * self._tables + in_time * bytes_each(self.acting)
+        self._work += 80 * sum(len(rule.senses) for rule in self.acting)
         room_for(model.population, 1, self._work, "The model starts with", "Use")
         room_for(model.introduced, 1, self._work, "The events bring in", "Use")
 
@@ -34,8 +38,8 @@ class Stock:
     def _resize(self, runs: Ints, sizes: Ints, capacity: int) -> None:
         self.crowd = Crowd(np.zeros((len(runs), capacity), AGENT), sizes, runs)
         self.scratch = allocate_scratch(capacity, self._tables)
-        if self._in_time:
-            self.rosters = allocate_rosters(self._acting, *self._numbers, capacity)
+        if self.in_time:
+            self.rosters = allocate_rosters(self.acting, len(self.springs), self.species, capacity)
         self.push = np.empty((len(runs), capacity if self._pushed else 0, 3))
 
     def agents(self, k: int) -> Array:
