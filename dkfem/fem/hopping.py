@@ -20,7 +20,8 @@ import scipy.sparse
 
 from dkfem.fem.partition import Partition
 from dkfem.fem.solver import Solver
-from dkfem.fem.weights import hop_weights
+from dkfem.fem.weights import at_nodes, hop_weights
+from dkfem.fem.weights.moments import adjacency
 from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.cache import cached_per_owner
 from dkfem.support.jit import compiled, inline
@@ -57,15 +58,12 @@ def graph_of(partition: Partition) -> Graph:
     """The graph of a domain's hop weights."""
     domain = partition.domain
     found = hop_weights(domain)
-    i, j = partition.place[found.edges].T
+    edges, w = partition.place[found.edges], found.weights
     # Agents would bounce without end on an edge of next to no length. With the cap, its two
     # nodes still act as one, and the equilibrium is the same.
-    w = found.weights
-    at_node = np.bincount(i, w, partition.size) + np.bincount(j, w, partition.size)
-    beside = np.maximum(at_node[i], at_node[j]) - w
+    beside = np.maximum(*at_nodes(edges, w, partition.size)[edges.T]) - w
     w = np.where(beside > 0, np.minimum(w, _STRONGEST_EDGE * beside), w)
-    half = scipy.sparse.csr_array((w, (i, j)), (partition.size, partition.size))
-    weights = (half + half.T).tocsr()
+    weights = adjacency(edges, w, partition.size)
     weights.sort_indices()
     measure = np.repeat(domain.node_measure[partition.order], np.diff(weights.indptr))
     reverse = np.argsort(weights.indices, kind="stable")

@@ -72,7 +72,7 @@ class Solver:
         direct = comm.size == 1 and (direct or size <= _SMALL or self._per_row <= 3)
         self._levels, self._fixed = self._fill(rows, rtol, fixed), fixed
         with own_petsc_options() as options, _petsc_errors():
-            self._configure(direct, self._levels, parallel=comm.size > 1)
+            self._configure(direct)
             self._factored = self.ksp.getType() == "preonly"
             self._together = self._factored and comm.size == 1
             self._options = options
@@ -120,22 +120,22 @@ class Solver:
             rows = rows.sorted_indices()
         return rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
 
-    def _configure(self, direct: bool, levels: int, parallel: bool) -> None:
+    def _configure(self, direct: bool) -> None:
         pc = self.ksp.getPC()
         direct = direct and not PETSc.Options().hasName("pc_type")
         self.ksp.setType("preonly" if direct else "fgmres")
-        if parallel:
+        if self._comm.size > 1:
             pc.setType("asm")
             pc.setASMOverlap(_OVERLAP)
         elif direct:
             pc.setType("lu")
         else:
-            _incomplete(pc, levels)
+            _incomplete(pc, self._levels)
         self.ksp.setFromOptions()
         self.ksp.setUp()
         if pc.getType() == "asm":
             for block in pc.getASMSubKSP():
-                _incomplete(block.getPC(), levels)
+                _incomplete(block.getPC(), self._levels)
                 block.setFromOptions()
 
     def _check_accuracy(self, rtol: float, options: PETSc.Options) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 
 from dkfem.fem.partition import Partition
 from dkfem.methods.draws import Choices, Draws
+from dkfem.methods.rates import reined_in
 from dkfem.model import Event, Model
 from dkfem.model.events import calendar
 from dkfem.support.arrays import Array
-from dkfem.support.limits import MAX_AGENTS
 
 
 class Stage(Protocol):
@@ -53,6 +53,4 @@ class Changes:
         agents = counts[:, event.rule.actor, owned].astype(float)
         picked = draws.binomial(agents, event.shares[order[owned]])
         for species, change in enumerate(event.rule.change(counts.shape[1])):
-            new = counts[:, species, owned] + change * picked
-            new /= max(new.sum(axis=1).max() / (10 * MAX_AGENTS), 1)  # a runaway, but no overflow
-            counts[:, species, owned] = new
+            counts[:, species, owned] = reined_in(counts[:, species, owned] + change * picked)

@@ -62,7 +62,7 @@ class Landscape:
             self._along = _ALONG[motion.sigma.changes_in_time]
             cells, weights, self._edge_of = _edge_points(partition, self._along)
             self._sample = motion.diffusivity(cells, weights)
-        self._points = domain.points[self._order] if motion.drift else None
+        self._points = domain.points[self._order]
 
     def at(self, t: float) -> tuple[Ground, Floats]:
         """What does not change is the same array each time, the potential apart."""
@@ -72,7 +72,7 @@ class Landscape:
             ground = ground._replace(diffusivity=((sides[::2] + sides[1::2]) / 2)[self._edge_of])
         if motion.drift and (self._fresh or motion.drift.changes_in_time):
             velocity = np.take(motion.drift_at(t), self._order, axis=0)  # type: ignore[arg-type]
-            tailwind = _tailwind(graph.pointers, graph.neighbours, self._points, velocity)  # type: ignore[arg-type]
+            tailwind = _tailwind(graph.pointers, graph.neighbours, self._points, velocity)
             ground = ground._replace(tailwind=tailwind)
         self._ground, self._fresh = ground, False
         return ground, np.asarray(motion.potential_at(t), float)[self._order]

@@ -39,29 +39,28 @@ class _PapersRules:
 
     def apply(self, counts: Floats, start: float, end: float, draws: Draws) -> None:
         self._rates.begin(start, end)
-        self._counts = counts
-        self._add_sources()
+        self._add_sources(counts[0])
         if self._rates.rules:
-            self._react()
-        self._add_sources()
+            self._react(counts[0])
+        self._add_sources(counts[0])
 
-    def _add_sources(self) -> None:
+    def _add_sources(self, counts: Floats) -> None:
         for mean, change in zip(self._rates.sources, self._rates.source_change, strict=True):
-            self._counts[0] += np.outer(change, mean)
+            counts += np.outer(change, mean)
 
-    def _react(self) -> None:
-        rates, counts, owned = self._rates, self._counts[0], self._partition.owned
+    def _react(self, counts: Floats) -> None:
+        rates, owned = self._rates, self._partition.owned
         events = np.zeros((len(rates.rules), counts.shape[1]))
-        events[:, owned] = rates(self._counts)[:, 0, owned]
+        events[:, owned] = rates(counts[None])[:, 0, owned]
         by_actor = np.arange(len(counts))[:, None] == rates.actors
         events *= (counts * _saturation(by_actor @ events))[rates.actors]
-        change = self._take_partners(events, counts - by_actor @ events)
+        change = self._take_partners(counts, events, counts - by_actor @ events)
         counts[:, owned] += (change + rates.actor_change.T @ events)[:, owned]
         np.maximum(counts, 0.0, out=counts)
 
-    def _take_partners(self, events: Floats, free: Floats) -> Floats:
+    def _take_partners(self, counts: Floats, events: Floats, free: Floats) -> Floats:
         """The partners' change. `events` is cut down to those that find a free partner."""
-        rates, counts = self._rates, self._counts[0]
+        rates = self._rates
 
         def near(r: int, values: Floats) -> Floats:
             rates.halo.fetch(values)

@@ -23,6 +23,13 @@ from dkfem.support.limits import MAX_AGENTS
 _QUICK_ZERO, _EXACT_ZERO = 1e-4, 1e-9
 
 
+def reined_in(agents: Floats) -> Floats:
+    """Scales down, in place, a row far over the limit: still a runaway, but no total overflows."""
+    if not (total := agents.sum(axis=-1, keepdims=True)).max() <= 10 * MAX_AGENTS:
+        agents /= np.maximum(total / (10 * MAX_AGENTS), 1)
+    return agents
+
+
 def _repeats(rule: Reaction) -> int:
     """The most triggers of one type."""
     return max(Counter(rule.triggers).values(), default=0)
@@ -87,9 +94,7 @@ class Rates:
     def _source(self, rule: Reaction) -> Floats:
         order = self._partition.order
         mean = self._dt / 2 * rule.source_rate(self._partition.domain.node_measure[order], order)
-        if mean.sum() > 10 * MAX_AGENTS:  # still a runaway, but one that overflows no total
-            mean *= 10 * MAX_AGENTS / mean.sum()
-        return mean
+        return reined_in(mean)
 
     def begin(self, start: float, end: float) -> None:
         """Take the rates of the step between these times."""

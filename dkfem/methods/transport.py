@@ -74,10 +74,10 @@ class Transport:
         self.is_fixed = model.pair_force is None and not model.changes_in_time
         """Whether the hop rates are the same in every step."""
         self.groups: list[Movers] = []
+        fixed = earlier and earlier.is_fixed and self.is_fixed
+        fixed = fixed and earlier and (earlier.parts, earlier._time.dt) == (self.parts, time.dt)
         for k, species in enumerate(filter(self._is_moving, groups_of(model.motions))):
             before = earlier.groups[k] if earlier and k < len(earlier.groups) else None
-            fixed = earlier and earlier.is_fixed and self.is_fixed
-            fixed = fixed and earlier and (earlier.parts, earlier._time.dt) == (self.parts, time.dt)
             same = fixed and before and before.species == species
             same = same and before and before.landscape.motion.is_like(model.motions[species[0]])
             self.groups.append(before if before and same else self._movers(species, before))

@@ -47,7 +47,8 @@ def _stiffness_weights(domain: Domain) -> tuple[Ints, Floats]:
     return np.column_stack([upper.row, upper.col]).astype(np.int32), -upper.data
 
 
-def _at_nodes(edges: Ints, values: Floats, nodes: int) -> Floats:
+def at_nodes(edges: Ints, values: Floats, nodes: int) -> Floats:
+    """The sum of the values on each node's edges."""
     return np.bincount(edges[:, 0], values, nodes) + np.bincount(edges[:, 1], values, nodes)
 
 
@@ -55,7 +56,7 @@ def _clipping_error(domain: Domain, edges: Ints, weights: Floats) -> Floats:
     """At most how much faster each node diffuses once its negative weights are set to zero."""
     edges, weights = edges[weights < 0], weights[weights < 0]
     squares = np.square(domain.points[edges[:, 0]] - domain.points[edges[:, 1]]).sum(axis=1)
-    return _at_nodes(edges, -weights * squares, len(domain.points)) / (2 * domain.node_measure)
+    return at_nodes(edges, -weights * squares, len(domain.points)) / (2 * domain.node_measure)
 
 
 def _surroundings(edges: Ints, chosen: Array) -> Array:
@@ -99,7 +100,7 @@ def _refit(
 
 
 def _significant(edges: Ints, weights: Floats, nodes: int) -> tuple[Ints, Floats]:
-    totals = _at_nodes(edges, np.maximum(weights, 0), nodes)
+    totals = at_nodes(edges, np.maximum(weights, 0), nodes)
     keep = weights > _NEGLIGIBLE * np.minimum(totals[edges[:, 0]], totals[edges[:, 1]])
     return edges[keep], weights[keep]
 

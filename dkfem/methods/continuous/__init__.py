@@ -26,7 +26,7 @@ def _is_mutual(rule: Reaction, rules: list[Reaction]) -> bool:
 
 
 class ContinuousRules:
-    """A `Leap`, between two half steps of `Pairs` for the rules that need them."""
+    """A `Stage`: a `Leap`, between two half steps of `Pairs` for the rules that need them."""
 
     def __init__(self, model: Model, dt: float, partition: Partition, whole: bool) -> None:
         self._partition = partition
@@ -58,7 +58,6 @@ class ContinuousRules:
         return np.flatnonzero(agents <= _FEW_EACH * partition.size + _FEW)
 
     def apply(self, counts: Array, start: float, end: float, draws: Draws) -> None:
-        """Take the step between two times, of `counts` by (run, species, node)."""
         for part in filter(None, (self._leap, *self._always, *self._mutual.values())):
             part.begin(start, end)
         every, sparse = np.arange(len(counts)), self._sparse_runs(counts)

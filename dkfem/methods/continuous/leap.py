@@ -17,11 +17,10 @@ import numpy as np
 
 from dkfem.fem.partition import Partition
 from dkfem.methods.draws import Draws
-from dkfem.methods.rates import Rates
+from dkfem.methods.rates import Rates, reined_in
 from dkfem.model import Reaction
 from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.jit import compiled
-from dkfem.support.limits import MAX_AGENTS
 
 type ByType = dict[int, Any]
 type ByRule = dict[int, Any]
@@ -240,7 +239,5 @@ class Leap:
             change = _weighted((weights[r], count) for r, count in events.items())
             if change is None:
                 continue
-            new = change + counts[:, species, self._owned]
-            if not (total := new.sum(axis=1, keepdims=True)).max() <= 10 * MAX_AGENTS:
-                new /= np.maximum(total / (10 * MAX_AGENTS), 1)  # a runaway, but no overflow
+            new = reined_in(change + counts[:, species, self._owned])
             counts[:, species, self._owned] = new if self._whole else np.maximum(new, 0.0)

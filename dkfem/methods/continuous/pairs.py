@@ -208,8 +208,7 @@ class Pairs:
     ) -> None:
         self._partition = partition
         stored = kernel_on(partition, ball_matrix, rule.radius)
-        self._rows = stored.rows
-        self._diagonal = stored.diagonal
+        self._rows, self._diagonal = stored.rows, stored.diagonal
         self._rates = Rates([rule], species, dt, partition, whole) if rule.law else None
         self._take(dt * rule.local_rate(partition.order))
         further = np.array([*Counter(rule.triggers[1:]).items()], np.int64).reshape(-1, 2)

@@ -11,7 +11,6 @@ from dkfem.support.errors import warn
 _FEW_AT_A_NODE = 5
 _FEW_FOUNDERS = 20
 _FRONT_WIDTHS = 5
-_REMEDY = 'Use method "hybrid".'
 
 
 def warn_if_unsuited(model: Model, time: Time) -> None:
@@ -23,7 +22,7 @@ def warn_if_unsuited(model: Model, time: Time) -> None:
     for rule in rules:
         reason = reason or _invasion(model, agents, rule)
     if reason:
-        warn(f"The population is too sparse for galerkin: {reason}. {_REMEDY}")
+        warn(f'The population is too sparse for galerkin: {reason}. Use method "hybrid".')
     for s, name in enumerate(model.names):
         if _steep_share(model, s, time.start) > 0.1:
             warn(
@@ -40,10 +39,10 @@ def _few_at_a_node(model: Model, rules: list[Reaction], agents: Floats, span: fl
             everyone = everyone + span * rule.source_rate(model.domain.node_measure)
     if not everyone.any():
         return ""
-    typical = np.average(everyone, weights=everyone)
-    if typical >= _FEW_AT_A_NODE:
+    usual = np.average(everyone, weights=everyone)
+    if usual >= _FEW_AT_A_NODE:
         return ""
-    return f"a typical node holds {typical:.2g} agents, and it needs at least {_FEW_AT_A_NODE}"
+    return f"a typical node holds {usual:.2g} agents, and it needs at least {_FEW_AT_A_NODE}"
 
 
 def _invasion(model: Model, agents: Floats, rule: Reaction) -> str:

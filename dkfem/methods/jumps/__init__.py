@@ -37,7 +37,7 @@ class _Routes:
 
 
 class Jumping:
-    """One of a model's jumps. On a split mesh, every rank works out all of it."""
+    """One of a model's jumps, as a `Stage`. On a split mesh, every rank works out all of it."""
 
     def __init__(self, jump: Jump, dt: float, partition: Partition) -> None:
         self._jump, self._dt, self._partition, way = jump, dt, partition, jump.way
@@ -55,7 +55,6 @@ class Jumping:
         del self._chances[1 + sum(most > least for least in _AGAIN) :]
 
     def apply(self, counts: Array, start: float, end: float, draws: Draws) -> None:
-        """Take the step between two times, of `counts` by (run, species, node)."""
         if self._jump.law or not self._chances:
             self._settle(start, end)
         with self._partition.as_one(counts, draws.states) as states:

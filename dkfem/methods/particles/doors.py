@@ -8,7 +8,7 @@ matters where the corner is one side of a gap that is not much wider than the mo
 import numpy as np
 
 from dkfem.domain import Domain
-from dkfem.methods.particles.terrain import survey
+from dkfem.methods.particles.terrain import pixel_centres, survey
 from dkfem.methods.particles.walls import boundary
 from dkfem.support.arrays import Floats, Ints
 from dkfem.support.cache import cached_per_owner
@@ -85,7 +85,7 @@ def longest_moves(domain: Domain) -> Floats:
     corners, which = np.unique(corners - domain.points.min(axis=0), axis=0, return_inverse=True)
     shortest = np.full(len(corners) + 1, np.inf)
     np.minimum.at(shortest, which.ravel(), moves)
-    centres = (np.indices(terrain.shape[::-1]).reshape(3, -1)[::-1][:d].T + 0.5) * terrain.pixel
+    centres = pixel_centres(terrain.shape, d) * terrain.pixel
     distance, nearest = KDTree(corners).query(centres, _NEAREST, eps=0.1)
     distance -= terrain.pixel / 2 + domain.size / 2 * (d == 3)  # there, points stand for an edge
     return np.maximum(shortest[nearest], distance / _MOVES_AWAY).min(axis=1).astype(np.float32)

@@ -140,15 +140,13 @@ class Mover:
         return longest_moves(self._model.domain) if careful else np.empty(0, np.float32)
 
     def _strides_at(self, time: float) -> Strides:
-        model, terrain = self._model, self._sites.terrain
+        model, terrain, cells = self._model, self._sites.terrain, len(self._sites.order)
         spread = np.asarray(model.sigmas, float) * np.sqrt(self._dt)
         potentials = [model.potential_at(s, time) for s in range(len(spread))]
         # Types that share a landscape are handed one and the same array.
         distinct = {id(potential): potential for potential in potentials}
-        landscape = len(terrain.frames) * np.array(
-            [list(distinct).index(id(v)) for v in potentials]
-        )
-        drift = np.empty((len(distinct), len(terrain.frames), terrain.dimension))
+        landscape = np.array([list(distinct).index(id(v)) for v in potentials]) * cells
+        drift = np.empty((len(distinct), cells, terrain.dimension))
         steepest = max(
             downhill(terrain, np.array(potential, float), self._dt, out)
             for potential, out in zip(distinct.values(), drift, strict=True)

@@ -47,10 +47,8 @@ def _count(centres: Floats, points: Floats, starts: Ints, shape: Ints, d: int, r
                 (near_y, far_y), (near_z, far_z) = _gaps(y, row), _gaps(z, layer)
                 if near_y + near_z > r * r:
                     continue
-                outer, base = (
-                    math.sqrt(r * r - near_y - near_z),
-                    (layer * shape[1] + row) * shape[0],
-                )
+                base = (layer * shape[1] + row) * shape[0]
+                outer = math.sqrt(r * r - near_y - near_z)
                 inner = math.sqrt(max(r * r - far_y * (d > 1) - far_z * (d > 2), 0.0))
                 first, last = _span(x - outer, x + outer, shape[0])
                 begin, end = _span(x - inner + 1.0, x + inner - 1.0, shape[0])

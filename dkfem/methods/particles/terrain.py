@@ -71,7 +71,7 @@ def survey(domain: Domain) -> Terrain:
     while np.prod(extent // pixel + 1) > 2 * wanted:
         pixel *= 1.1
     nx, ny, nz = map(int, extent // pixel + 1)
-    centres = np.indices((nz, ny, nx)).reshape(3, -1)[::-1][:d].T + 0.5
+    centres = pixel_centres((nx, ny, nz), d)
     pixels = np.zeros(len(centres), _PIXEL)
     cells = domain.locate(centres * pixel + origin)[0]
     pixels["cell"], land = rank[cells], cells >= 0
@@ -87,6 +87,11 @@ def survey(domain: Domain) -> Terrain:
         extent=(float(extent[0]), float(extent[1]), float(extent[2])),
         dimension=int(d),
     )
+
+
+def pixel_centres(shape: tuple[int, int, int], d: int) -> Floats:
+    """In the order of `pixel_of`, and in units of a pixel."""
+    return np.indices(shape[::-1]).reshape(3, -1)[::-1][:d].T + 0.5
 
 
 def _distance_to_walls(points: Floats, walls: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dkfem.domain import Domain
 from dkfem.methods.particles.agents import Point, along, dot, position, square
-from dkfem.methods.particles.terrain import pixel_of
+from dkfem.methods.particles.terrain import pixel_centres, pixel_of
 from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.jit import compiled, inline
 
@@ -46,17 +46,15 @@ def walls_within(domain: Domain, reach: float, chosen: Array | slice) -> Walls:
     while np.prod(extent // side + 1) > _MOST_BOXES:
         side *= 1.2
     nx, ny, nz = map(int, np.pad(extent, (0, 3 - d)) // side + 1)
-    centres = (np.indices((nz, ny, nx)).reshape(3, -1)[::-1][:d].T + 0.5) * side
+    centres = pixel_centres((nx, ny, nz), d) * side
     middles = corners.mean(axis=1)
     radii = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1, initial=0.0)
     found = KDTree(centres).query_ball_point(middles, reach + radii + side * math.sqrt(d) / 2)
     boxes = np.concatenate([np.empty(0), *found]).astype(np.int64)
     members = np.repeat(np.arange(len(middles)), [*map(len, found)])[boxes.argsort(kind="stable")]
     starts = np.append(0, np.cumsum(np.bincount(boxes, minlength=len(centres))))
-    corners, normals = (
-        np.pad(corners, ((0, 0), (0, 0), (0, 3 - d))),
-        np.pad(normals, ((0, 0), (0, 3 - d))),
-    )
+    corners = np.pad(corners, ((0, 0), (0, 0), (0, 3 - d)))
+    normals = np.pad(normals, ((0, 0), (0, 3 - d)))
     return Walls(corners, normals, starts, members, 1 / side, (nx, ny, nz))
 
 
