@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from shapes import cube
 
 from dkfem import DkfemError, Domain
 from dkfem.fem import forms, modes
@@ -14,8 +15,7 @@ from dkfem.fem.compiler import compile_form
 
 
 def skewed(dimension, offset=0.0):
-    make = {1: Domain.interval, 2: Domain.rectangle, 3: Domain.box}[dimension]
-    lattice = make(0, 1, 0.25) if dimension == 1 else make([0] * dimension, [1] * dimension, 0.25)
+    lattice = cube(dimension, 0.25)
     shake = np.random.default_rng(dimension).uniform(-0.03, 0.03, lattice.points.shape)
     return Domain(lattice.points + shake + offset, lattice.cells)
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay
+from shapes import cube
 from spreading import displacement_error, mapped, meshed_cube
 
 from dkfem import DkfemWarning, Domain
@@ -34,9 +35,7 @@ MESHES = {
     "gmsh 3D": lambda: gmsh_cube(3),
     "graded 3D": lambda: gmsh_cube(3, graded=True),
     "stretched 3D": lambda: mapped(gmsh_cube(3), np.diag([2, 1, 1])),
-    "sheared lattice 3D": lambda: mapped(
-        Domain.box([0] * 3, [1] * 3, 1 / 16), [[1, 0.6, 0.2], [0, 1, 0.4], [0, 0, 1]]
-    ),
+    "sheared lattice 3D": lambda: mapped(cube(3, 1 / 16), [[1, 0.6, 0.2], [0, 1, 0.4], [0, 0, 1]]),
 }
 
 
@@ -64,7 +63,7 @@ def test_without_the_fit_the_reported_error_is_the_measured_one(monkeypatch):
 
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_a_lattice_keeps_its_stiffness_and_hops_along_the_axes(d):
-    domain = (Domain.interval, Domain.rectangle, Domain.box)[d - 1]([0] * d, [1] * d, 0.2)
+    domain = cube(d, 0.2)
     hops = hop_weights(domain)
     difference = laplacian(domain, hops) - mass_and_stiffness(domain)[1]
     assert abs(difference).max() < 1e-12 and hops.error < 1e-9
@@ -85,7 +84,7 @@ def test_flips_give_the_delaunay_weights():
 @pytest.mark.parametrize("seed", range(8))
 def test_hops_cross_no_water_and_connect_each_component(seed):
     rng, d = np.random.default_rng(seed), 2 + seed % 2
-    block = (Domain.rectangle, Domain.box)[d - 2]([0] * d, [1] * d, 1 / 7)
+    block = cube(d, 1 / 7)
     x, y = block.points[block.cells].mean(axis=1).T[:2]
     water = (abs(x - 0.5) < 1 / 14) & (y > (2 / 7 if seed < 6 else 0))
     fjord = Domain(block.points, block.cells[~water])

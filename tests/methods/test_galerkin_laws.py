@@ -1,12 +1,11 @@
 """Closed forms that the paper's scheme must meet where agents are many."""
 
-from mpi4py import MPI  # isort: skip
-
 import numpy as np
 import pytest
+import stepping
+from stepping import assert_mean
 
 from dkfem import Domain, Model, PairPotential, Rule, Species, Time
-from dkfem.methods.galerkin import Galerkin
 
 LINE = Domain.interval(0, 1, 1 / 16)
 COARSE = [
@@ -19,16 +18,7 @@ COARSE = [
 def final(domain, runs, time, sigma=0.5, noise="cell", **settings):
     """Agents by (run, type, node) at the end."""
     model = Model(domain, sigma=sigma, time=time, galerkin={"noise": noise}, **settings)
-    stepper = Galerkin(model, 2, MPI.COMM_SELF)
-    stepper.start(range(runs))
-    for index in range(time.steps):
-        stepper.step(index)
-    return stepper.counts()[..., np.argsort(stepper.nodes)]
-
-
-def assert_mean(samples, expected, bias=0.0):
-    error = samples.std(axis=0) / np.sqrt(len(samples))
-    assert (abs(samples.mean(axis=0) - expected) <= 4 * error + bias * abs(expected)).all()
+    return stepping.final(model, runs, "galerkin", seed=2)
 
 
 @pytest.mark.parametrize("domain", COARSE)
