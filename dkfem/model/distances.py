@@ -13,13 +13,12 @@ from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError, blaming
 
 
-def _segments(lines: Array) -> Array:
-    """Lines cut at every vertex, so that a tree of them finds the nearest quickly."""
+def segments(lines: Array) -> Array:
+    """The straight pieces of some lines, by (piece, end, axis)."""
     import shapely
 
     xy, line = shapely.get_coordinates(lines, return_index=True)
-    ends = np.stack([xy[:-1], xy[1:]], axis=1)[line[:-1] == line[1:]]
-    return np.asarray(shapely.linestrings(ends.reshape(-1, 2, 2)))
+    return np.stack([xy[:-1], xy[1:]], axis=1)[line[:-1] == line[1:]].reshape(-1, 2, 2)
 
 
 def _to_shapes(domain: Domain, shapes: Array) -> Array:
@@ -27,7 +26,8 @@ def _to_shapes(domain: Domain, shapes: Array) -> Array:
     import shapely
 
     nodes, kind = shapely.points(domain.points), shapely.get_dimensions(shapes)
-    edges = _segments(np.r_[shapes[kind == 1], shapely.get_rings(shapes[kind == 2])])
+    lines = np.r_[shapes[kind == 1], shapely.get_rings(shapes[kind == 2])]
+    edges = shapely.linestrings(segments(lines))  # a tree finds the nearest short one quickly
     tree = shapely.STRtree(np.r_[shapes[kind == 0], edges])
     (node, _), found = tree.query_nearest(nodes, return_distance=True, all_matches=False)
     distances = np.empty(len(nodes))

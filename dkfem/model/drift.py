@@ -9,7 +9,7 @@ import numpy as np
 
 from dkfem.domain import Domain
 from dkfem.model import values
-from dkfem.model.distances import shapes_in
+from dkfem.model.distances import segments, shapes_in
 from dkfem.model.field_sources import as_field, remembered
 from dkfem.model.fields import AXES, Field
 from dkfem.model.scope import Scope
@@ -79,10 +79,8 @@ def _downstream(lines: Array, domain: Domain, width: float) -> Array:
     lines = lines[shapely.get_dimensions(lines) == 1]
     if not len(lines):
         raise DkfemError("It has no lines, only points or polygons. Give a layer of lines.")
-    pieces = shapely.segmentize(lines, max(width, domain.size / 20) / 2)
-    xy, line = shapely.get_coordinates(pieces, return_index=True)
-    joined = line[:-1] == line[1:]
-    steps, middles = (xy[1:] - xy[:-1])[joined], (xy[1:] + xy[:-1])[joined] / 2
+    ends = segments(shapely.segmentize(lines, max(width, domain.size / 20) / 2))
+    steps, middles = ends[:, 1] - ends[:, 0], (ends[:, 1] + ends[:, 0]) / 2
     nodes, flow = KDTree(domain.points), np.zeros(domain.points.shape)
     size = max(1, int(2e7 / len(domain.points)))
     for first in range(0, len(steps), size):

@@ -24,18 +24,8 @@ from dkfem.support.text import stamp
 
 # Names that should not be taken for faulty expressions, though few such files can be read.
 _OTHER_SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".xlsx",
-    ".grd",
-    ".hgt",
-    ".img",
-    ".jpg",
-    ".kml",
-    ".png",
-    ".txt",
-    ".vrt",
-)
+    ".csv", ".tsv", ".xlsx", ".grd", ".hgt", ".img", ".jpg", ".kml", ".png", ".txt", ".vrt",
+)  # fmt: skip
 _OPTIONS = {"raster": RASTER_OPTIONS, "distance": ("layer", "crs"), "field": ()}
 _KEYS = (*_OPTIONS, "expression", "scale", *RASTER_OPTIONS, "layer", "crs", "times", "fields")
 _REMEMBERED = 32
@@ -74,9 +64,7 @@ def _convert(source: Any, scope: Scope, potential: bool) -> Field:
         return Nodal(domain, nodal_values(domain, source))
     if callable(source):
         return Function(domain, source)
-    if values.is_number(source):
-        return Nodal(domain, source)
-    if values.is_list(source) or hasattr(source, "__array__"):
+    if values.is_number(source) or values.is_list(source) or hasattr(source, "__array__"):
         return Nodal(domain, source)
     raise DkfemError(
         f"{values.show(source)} is not a field. Give a number, an expression in quotes, "
@@ -142,18 +130,15 @@ def _nodal(source: Mapping[str, Any], domain: Domain) -> Array:
     """A distance, or one of the mesh's point fields."""
     if "distance" in source:
         layer = str(source["layer"]) if "layer" in source else None
-        return _distances(source["distance"], domain, layer, source.get("crs"))
+        shapes, crs = source["distance"], source.get("crs")
+        work = partial(distances, shapes, domain, layer, crs)
+        return remembered(domain, shapes, (layer, str(crs)), work)
     if not domain.fields:
         raise SettingError(
             f"field is {values.show(source['field'])}, but the mesh has no point fields. "
             "Use a mesh file that has them, or a raster or an expression."
         )
     return domain.fields[values.choice("field", source["field"], domain.fields)]
-
-
-def _distances(source: Any, domain: Domain, layer: str | None, crs: Any) -> Array:
-    work = partial(distances, source, domain, layer, crs)
-    return remembered(domain, source, (layer, str(crs)), work)
 
 
 def _raster(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dkfem.domain import Domain
-from dkfem.model.values import LARGEST, digest, real_array, show
+from dkfem.model.values import LARGEST, digest, non_negative, real_array, show
 from dkfem.support.arrays import Array, Ints, frozen
 from dkfem.support.errors import DkfemError, show_point
 
@@ -37,7 +37,7 @@ class Field(ABC):
         if values is not self._checked:
             if not np.abs(values).max() < LARGEST:
                 when = f" at t = {t:g}" if self.changes_in_time else ""
-                raise not_finite(values, self.domain.points, when)
+                raise _not_finite(values, self.domain.points, when)
             self._checked = values
         return values
 
@@ -67,13 +67,32 @@ def interpolate(domain: Domain, nodal: Array, cells: Ints, barycentric: Array) -
     return np.einsum("ck,cpk->cp", corners, barycentric)
 
 
-def not_finite(values: Array, points: Array, when: str = "") -> DkfemError:
+def _not_finite(values: Array, points: Array, when: str) -> DkfemError:
     first = np.flatnonzero(~(np.abs(values) < LARGEST))[0]
     return DkfemError(
         f"The field is {'NaN' if np.isnan(values[first]) else 'infinite or huge'} at "
         f"{show_point(points[first])}{when}. Give it a finite value everywhere: fill gaps in the "
         "data, and guard divisions, roots and logarithms with where() or max()."
     )
+
+
+def checked_non_negative(values: Array, points: Callable[[], Array], when: str = "") -> Array:
+    """The values, if they are finite and not negative at their `points`, rounding apart."""
+    if not 0 <= values.min() <= values.max() < LARGEST:
+        if not np.abs(values).max() < LARGEST:
+            raise _not_finite(values.ravel(), points(), when)
+        if (values := non_negative(values)).min() < 0:
+            place = show_point(points()[values.argmin()])
+            raise DkfemError(
+                f"It is negative ({values.min():g}) at {place}{when}. "
+                "Make it 0 or more everywhere, for example with max(0, ...)."
+            )
+    return values
+
+
+def points_in(domain: Domain, cells: Ints, barycentric: Array) -> Array:
+    """The coordinates of some barycentric points in each of the cells, one cell after the other."""
+    return np.concatenate(barycentric @ domain.points[domain.cells[cells]])
 
 
 class Nodal(Field):
@@ -132,6 +151,12 @@ def call_user(function: Callable[..., Any], arguments: list[Any], size: int, usa
     if values.shape not in ((), (size,), (1, size), (size, 1)):
         raise DkfemError(f"The function gave shape {values.shape} for {size} points. {usage}")
     return values.ravel() if values.ndim else np.full(size, values)
+
+
+def call_radial(function: Callable[..., Any], r: Array) -> Array:
+    """The values of a user's function of the distance."""
+    usage = "It is called with an array of distances, and must give one value for each."
+    return call_user(function, [r], len(r), usage)
 
 
 class Function(Field):

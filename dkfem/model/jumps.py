@@ -9,7 +9,7 @@ import numpy as np
 
 from dkfem.domain.geometry import ball_measure
 from dkfem.model import values
-from dkfem.model.fields import Field, call_user
+from dkfem.model.fields import Field, call_radial
 from dkfem.model.rates import Law
 from dkfem.model.scope import Scope
 from dkfem.model.values import SettingError, naming, show
@@ -43,8 +43,7 @@ class Dispersal:
         r = (radii[1:] + radii[:-1]) / 2
         with naming("kernel"):
             if callable(kernel):
-                usage = "It is called with an array of distances, and must give a value for each."
-                density = call_user(kernel, [r], len(r), usage)
+                density = call_radial(kernel, r)
             elif isinstance(kernel, str) or values.is_number(kernel):
                 density = scope.parse(str(kernel), own=["r"])({"r": r}, len(r))
             else:

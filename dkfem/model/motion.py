@@ -2,32 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from dkfem.model import subcells, values
+from dkfem.model import subcells
 from dkfem.model.drift import Drift
-from dkfem.model.fields import Field, not_finite
+from dkfem.model.fields import Field, checked_non_negative, points_in
 from dkfem.model.values import naming
 from dkfem.support.arrays import Array, Ints, frozen
-from dkfem.support.errors import DkfemError, show_point
+from dkfem.support.errors import DkfemError
 
 _BUDGET, _MOST_PIECES = 1 << 17, 64
-
-
-def checked_sigma(sigma: Array, points: Callable[[], Array], when: str = "") -> Array:
-    """Values of σ, if they are finite and not negative at their `points`."""
-    if not 0 <= sigma.min() <= sigma.max() < values.LARGEST:
-        if not np.abs(sigma).max() < values.LARGEST:
-            raise not_finite(sigma.ravel(), points(), when)
-        if (sigma := values.non_negative(sigma)).min() < 0:
-            place = show_point(points()[sigma.argmin()])
-            raise DkfemError(
-                f"It is negative ({sigma.min():g}) at {place}{when}. "
-                "Make it 0 or more everywhere, for example with max(0, ...)."
-            )
-    return sigma
 
 
 def absorbing_facets(field: Field) -> Array | None:
@@ -95,15 +81,13 @@ class Motion:
 
     def diffusivity(self, cells: Ints, barycentric: Array) -> Callable[[float], Array]:
         """D by (cell, point), as a function of the time."""
-        domain, sample = self.sigma.domain, self.sigma.sampler(cells, barycentric)
-
-        def points() -> Array:
-            return np.concatenate(barycentric @ domain.points[domain.cells[cells]])
+        sample = self.sigma.sampler(cells, barycentric)
+        points = partial(points_in, self.sigma.domain, cells, barycentric)
 
         def at(t: float) -> Array:
             with naming(self.keys["sigma"]):
                 when = f" at t = {t:g}" * self.sigma.changes_in_time
-                return np.square(checked_sigma(sample(t), points, when)) / 2
+                return np.square(checked_non_negative(sample(t), points, when)) / 2
 
         return at
 

@@ -33,12 +33,11 @@ def domain_of(parts: Parts) -> Domain:
 
 
 def parameter_table(parts: Parts) -> dict[str, Parameter]:
-    return parameters_in(parts.argument("parameters"))
+    return parameters_in(parts.argument("parameters", {}))
 
 
 def field_table(parts: Parts) -> dict[str, Any]:
-    given = parts.argument("fields")
-    given = values.table("fields", {} if given is None else given)
+    given = values.table("fields", parts.argument("fields", {}))
     return {checked_name("fields", name): source for name, source in given.items()}
 
 

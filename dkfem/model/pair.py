@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dkfem.model import values
 from dkfem.model.expressions import Expression, words_in
-from dkfem.model.fields import call_user
+from dkfem.model.fields import call_radial
 from dkfem.model.scope import Scope
 from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError
@@ -80,5 +80,4 @@ class PairForce:
     def _unshifted(self, r: Array) -> Array:
         if isinstance(self._function, Expression):
             return self._function({"r": r}, len(r))
-        usage = "It is called with an array of distances, and must give one value for each."
-        return call_user(self._function, [r], len(r), usage)
+        return call_radial(self._function, r)

@@ -85,7 +85,7 @@ def _parameter(key: str, source: Any) -> Parameter:
 
 def parameters_in(table: Any) -> dict[str, Parameter]:
     """Those of the argument `parameters`."""
-    given = values.table("parameters", {} if table is None else table)
+    given = values.table("parameters", table)
     return {
         checked_name("parameters", n): _parameter(f"parameters.{n}", v) for n, v in given.items()
     }

@@ -73,9 +73,9 @@ class Parts:
             self._asked[-1].append(((part, keys), found.version))
         return found.value
 
-    def argument(self, name: str) -> Any:
-        """One of the arguments, as a part."""
-        return self(_argument, name)
+    def argument(self, name: str, default: Any = None) -> Any:
+        """One of the arguments, as a part, or the `default` in place of None."""
+        return default if (given := self(_argument, name)) is None else given
 
     def has(self, part: Callable[..., Any], *keys: Any) -> bool:
         """Whether this part has been asked for."""

@@ -10,10 +10,10 @@ from dkfem.model import values
 from dkfem.model.averaging import is_linear, split
 from dkfem.model.expressions import Expression, density_of
 from dkfem.model.field_sources import as_field
-from dkfem.model.fields import Field, Function, Nodal
+from dkfem.model.fields import Field, Function, Nodal, checked_non_negative
 from dkfem.model.formulas import Formula, formula, parse_formula
 from dkfem.model.scope import Scope
-from dkfem.model.values import SettingError, naming
+from dkfem.model.values import naming
 from dkfem.support.arrays import Array, Ints, frozen
 from dkfem.support.errors import DkfemError, show_point
 
@@ -25,7 +25,7 @@ class Law:
     """A rate that changes in time, or with the density of the types that it `senses`.
 
     Over a span of time it has its mean, where that is a formula in the means of its parts in t
-    alone. Otherwise it `is_averaged` not, and has the value at the middle.
+    alone. Only then it `is_averaged`; otherwise it has the value at the middle.
     """
 
     def __init__(self, field: Field, senses: dict[int, str], title: str) -> None:
@@ -68,7 +68,7 @@ class Law:
         return during
 
     def at_moments(self, nodes: Ints, times: Array) -> Expression:
-        """The same at single times, by (time, node)."""
+        """The rate as an expression in the densities alone, by (time, node)."""
         known: dict[str, Any] = {"t": times[:, None]}
         known |= {name: part.evaluate(known) for name, part in self._parts.items()}
         with naming(self.title):
@@ -134,10 +134,5 @@ def read_rate(
     if field.constant is not None and 0 <= field.constant < values.LARGEST:
         return field.constant, None, None
     with naming("rate"):
-        nodal = values.non_negative(field.at_nodes())
-    if nodal.min() < 0:
-        raise SettingError(
-            f"rate is negative ({nodal.min():g}) at {show_point(domain.points[nodal.argmin()])}. "
-            "Make it 0 or more everywhere, for example with max(0, ...)."
-        )
+        nodal = checked_non_negative(field.at_nodes(), lambda: domain.points)
     return *relative(nodal), None

@@ -34,7 +34,7 @@ class Scope:
 
         It may use its `own` variables, which hide parameters, and `more`, which do not.
         """
-        measure = self.measure_name
+        measure = ("length", "area", "volume")[self.domain.dimension - 1]
         expression = Expression(text, [*own, *self.parameters, *more, measure])
         for name in sorted(expression.words & {*own} & {*self.parameters}):
             warn(
@@ -48,11 +48,6 @@ class Scope:
         if numbers.get(measure, 0) is None and measure not in more:
             numbers[measure] = self.domain.measure
         return expression.with_values({k: v for k, v in numbers.items() if v is not None})
-
-    @property
-    def measure_name(self) -> str:
-        """What expressions call the size of the domain."""
-        return ("length", "area", "volume")[self.domain.dimension - 1]
 
     def number(self, key: str, value: Any, whole: bool = False) -> Any:
         """The value of an expression, rounded if it must be `whole`. All else is left as it is."""

@@ -4,17 +4,16 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from dkfem.domain import Domain
 from dkfem.model import subcells
-from dkfem.model.fields import Field, not_finite
-from dkfem.model.values import LARGEST, non_negative
+from dkfem.model.fields import Field, checked_non_negative, points_in
 from dkfem.support.arrays import Array, Ints, frozen
-from dkfem.support.errors import DkfemError, show_point
+from dkfem.support.errors import DkfemError
 from dkfem.support.jit import compiled
 
 
@@ -202,27 +201,12 @@ class Density(Start):
         finer = subcells.pattern(domain.dimension, min(self._BUDGET / len(cells), most))
         return _Layer(cells.astype(np.int32), finer)
 
-    def _checked(self, density: Array, cells: Ints, pattern: subcells.Pattern) -> Array:
-        """The density by (cell, piece), if it is finite and not negative."""
-        if 0 <= density.min() <= density.max() < LARGEST:
-            return density
-        if not 0 <= (density := non_negative(density)).min() <= density.max() < LARGEST:
-            points = np.concatenate(
-                pattern.centres @ self._domain.points[self._domain.cells[cells]]
-            )
-            if not np.abs(density).max() < LARGEST:
-                raise not_finite(density.ravel(), points)
-            raise DkfemError(
-                f"It is negative ({density.min():g}) at {show_point(points[density.argmin()])}. "
-                "Make it 0 or more everywhere, for example with max(0, ...)."
-            )
-        return density
-
     def _masses(self, layer: _Layer) -> Iterator[Array]:
         """The unnormalised mass of each piece, as (cell, piece), for some cells at a time."""
         pattern = layer.pattern
         for cells in pattern.chunks(layer.cells):
-            density = self._checked(self._field.in_cells(cells, pattern.centres), cells, pattern)
+            points = partial(points_in, self._domain, cells, pattern.centres)
+            density = checked_non_negative(self._field.in_cells(cells, pattern.centres), points)
             yield density * (self._domain.cell_measure[cells, None] / len(pattern.centres))
 
     def _integrate(self, layer: _Layer) -> tuple[Array, ...]:

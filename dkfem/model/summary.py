@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dkfem.domain import Domain
+from dkfem.support.errors import some_of
 
 _ORDER = (
     "domain", "parameters", "fields", "motion", "species", "rules", "jumps", "events", "time",
@@ -38,7 +39,7 @@ def rows(domain: Domain, description: Mapping[str, Any]) -> list[tuple[str, str]
             entry = _value(value) if name == "rule" else f"{name} {_value(value)}"
             groups.setdefault(group, []).append(entry)
     return [
-        (group, ", ".join(entries[:8]) + (f" and {len(entries) - 8} more" * (len(entries) > 8)))
+        (group, some_of(entries, 8))
         for group, entries in sorted(groups.items(), key=lambda g: _ORDER.index(g[0].split(".")[0]))
         if entries
     ]

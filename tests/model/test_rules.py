@@ -80,7 +80,7 @@ def test_rate_as_a_field():
         (("A -> a", 1), "Did you mean 'A'"),
         (("2 A + B -> 3 A", 1, 0.1), "write those first"),
         (("A -> B", -1), "not negative"),
-        (("A -> B", "x - 0.5"), r"rules.0.rate is negative \(-0.5\) at \(0\)"),
+        (("A -> B", "x - 0.5"), r"rules.0.rate: It is negative \(-0.5\) at \(0\)"),
         (("A -> B", "density(A)"), "radius"),
     ],
 )

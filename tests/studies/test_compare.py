@@ -56,7 +56,7 @@ def test_the_numbers_are_those_of_plain_runs():
         assert table.loc["density of b", statistic]["raw"] == pytest.approx(expected)
 
 
-def test_the_papers_step_no_longer_agrees_with_particles_that_share_its_error():
+def test_particles_do_not_share_the_error_of_the_papers_step():
     model = small_model("a -> 2 a", 1, 200).replace(time=Time(2, 0.1, order=1))
     comparison = compare(model, methods="hybrid", runs=60, seed=1)
     assert (comparison.verdicts, comparison.refine) == ({"hybrid": "disagree"}, ["step"])

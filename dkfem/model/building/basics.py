@@ -1,4 +1,4 @@
-"""The arguments, the time, what is recorded, and the rules."""
+"""The arguments, the time, what is recorded, the rules and the observations."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -17,7 +17,7 @@ from dkfem.model.parts import Parts
 from dkfem.model.rates import Law
 from dkfem.model.regions import region_field, region_weights
 from dkfem.model.rules import Reaction, Rule, conserved_sums, reaction, type_name
-from dkfem.model.sites.settings import FILE_KEYS, is_file
+from dkfem.model.sites.settings import FILE_KEYS
 from dkfem.model.species import Species
 from dkfem.model.time import Time
 from dkfem.model.values import SettingError, naming
@@ -49,7 +49,7 @@ def given_species(parts: Parts) -> dict[str, Species]:
 
 
 def listed(parts: Parts, key: str) -> dict[int, Any]:
-    given = [] if (given := parts.argument(key)) is None and key != "rules" else given
+    given = parts.argument(key, None if key == "rules" else [])
     if not isinstance(given, list):
         raise values.wrong(key, given, f"a list; in a model file, put [[{key}]] above each")
     return dict(enumerate(given))
@@ -71,13 +71,17 @@ def given_time(parts: Parts) -> Time | None:
 
 
 def given_regions(parts: Parts) -> dict[str, Any]:
-    regions = parts.argument("regions")
-    regions = values.table("regions", {} if regions is None else regions)
+    regions = values.table("regions", parts.argument("regions", {}))
     return {values.label("regions", name): source for name, source in regions.items()}
 
 
 def setting_of(parts: Parts, name: str, key: str) -> Any:
     return getattr(parts(given_species)[name], key)
+
+
+def setting_in(parts: Parts, tables: Any, k: int, key: str) -> Any:
+    """One setting of a jump or an event, so that a change of the others goes unnoticed."""
+    return parts(tables)[k].get(key)
 
 
 def type_names(parts: Parts) -> tuple[str, ...]:
@@ -101,8 +105,7 @@ def time_entries(span: Time | None) -> Entries:
 
 
 def recording(parts: Parts) -> Described[Observe]:
-    given = parts.argument("observe")
-    observe = build(Observe, "observe", {} if given is None else given)
+    observe = build(Observe, "observe", parts.argument("observe", {}))
     with naming("observe"):
         observe = observe.evaluated(scope_of(parts))
     if observe.species is not None:
@@ -111,8 +114,7 @@ def recording(parts: Parts) -> Described[Observe]:
 
 
 def scheme(parts: Parts) -> Described[GalerkinOptions]:
-    given = parts.argument("galerkin")
-    options = build(GalerkinOptions, "galerkin", {} if given is None else given)
+    options = build(GalerkinOptions, "galerkin", parts.argument("galerkin", {}))
     return options, under("galerkin", asdict(options))
 
 
@@ -189,7 +191,7 @@ def evidence(parts: Parts) -> tuple[tuple[str, int, dict[str, Any]], ...]:
             if len(kinds := [kind for kind in _OBSERVED if kind in given]) != 1:
                 raise DkfemError(f'Give either arrival or total, like arrival = "{types[0]}".')
             name = values.choice(kinds[0], given.pop(kinds[0]), types)
-            if not is_file(given):
+            if not sites.is_file(given):
                 raise values.wrong("file", given["file"], 'the name of a table, like "sites.csv"')
         found.append((kinds[0], types.index(name), given))
     return tuple(found)

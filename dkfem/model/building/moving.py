@@ -1,6 +1,7 @@
 """How each type moves, and its jumps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from dkfem.model.building import basics
 from dkfem.model.building.basics import Described, checked_times, setting_of, type_names, under
 from dkfem.model.drift import Drift, as_drift
 from dkfem.model.field_sources import as_field
-from dkfem.model.fields import Field, Function, Nodal
+from dkfem.model.fields import Field, Function, Nodal, checked_non_negative
 from dkfem.model.inputs import opened
 from dkfem.model.jumps import Dispersal, Jump, Network, kind_of, routes_in
-from dkfem.model.motion import Motion, absorbing_facets, checked_sigma
+from dkfem.model.motion import Motion, absorbing_facets
 from dkfem.model.names import domain_of, entry, scope_of
 from dkfem.model.pair import PairForce
 from dkfem.model.parts import Parts
@@ -62,9 +63,9 @@ def sigma(parts: Parts, owner: str | None) -> Described[tuple[Field, float] | No
         return (field, number), {key: number}
     samples, description = _tried(parts, key, field)
     with naming(key):
-        times = parts(checked_times, field.changes_in_time)
-        for t, sample in zip(times, samples, strict=True):
-            checked_sigma(sample, lambda: domain.points, f" at t = {t:g}" * field.changes_in_time)
+        for t, sample in zip(parts(checked_times, field.changes_in_time), samples, strict=True):
+            when = f" at t = {t:g}" * field.changes_in_time
+            checked_non_negative(sample, lambda: domain.points, when)
     squares = [np.average(each**2, weights=domain.node_measure) for each in samples]
     return (field, float(np.sqrt(np.mean(squares or np.nan)))), {key: description}
 
@@ -141,12 +142,9 @@ def given_jumps(parts: Parts) -> dict[int, dict[str, Any]]:
     return {k: values.table(f"jumps.{k}", each, _JUMP_KEYS) for k, each in jumps.items()}
 
 
-def _jump_setting(parts: Parts, k: int, key: str) -> Any:
-    return parts(given_jumps)[k].get(key)
-
-
 def _dispersal(parts: Parts, k: int) -> Described[Dispersal]:
-    kernel, cutoff, outside = (parts(_jump_setting, k, n) for n in ("kernel", "cutoff", "outside"))
+    given = partial(parts, basics.setting_in, given_jumps, k)
+    kernel, cutoff, outside = map(given, ("kernel", "cutoff", "outside"))
     cutoff = values.positive("cutoff", scope_of(parts).number("cutoff", cutoff))
     outside = values.choice("outside", "stay" if outside is None else outside, ("stay", "die"))
     way = Dispersal.of(kernel, cutoff, outside == "die", scope_of(parts))
@@ -154,11 +152,11 @@ def _dispersal(parts: Parts, k: int) -> Described[Dispersal]:
 
 
 def _network(parts: Parts, k: int) -> Described[Network]:
-    regions = parts(basics.given_regions)
+    regions, given = parts(basics.given_regions), partial(parts, basics.setting_in, given_jumps, k)
     if not regions:
         raise DkfemError("Routes run between regions, and there are none. Add them to [regions].")
-    if (table := opened(parts(_jump_setting, k, "routes"))) is None:
-        ends = {end: values.choice(end, parts(_jump_setting, k, end), regions) for end in _ENDS}
+    if (table := opened(given("routes"))) is None:
+        ends = {end: values.choice(end, given(end), regions) for end in _ENDS}
         routes, entries = [(ends["from"], ends["to"], 1.0)], ends
     else:
         with naming("routes"):

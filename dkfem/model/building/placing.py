@@ -108,12 +108,8 @@ def given_events(parts: Parts) -> dict[int, dict[str, Any]]:
     return {k: values.table(f"events.{k}", e, _EVENT_KEYS, ("at",)) for k, e in events.items()}
 
 
-def _event_setting(parts: Parts, k: int, key: str) -> Any:
-    return parts(given_events)[k].get(key)
-
-
 def _landing(parts: Parts, k: int, name: str) -> Described[Start]:
-    near, spread, density = (parts(_event_setting, k, key) for key in _WHERE)
+    near, spread, density = (parts(basics.setting_in, given_events, k, key) for key in _WHERE)
     Species(1, density, near=near, spread=spread)  # it refuses those that do not go together
     return _placed(parts, name, near, spread, density, False)
 

@@ -44,7 +44,7 @@ def mean_rates(law: Law, domain: Domain, time: Time, density: float = 0.0) -> Fl
 
 
 def typical(rule: Reaction, domain: Domain, time: Time, density: float = 0.0) -> Reaction:
-    """The rule with those for its rate."""
+    """The rule with its `mean_rates` for a rate."""
     if rule.law is None:
         return rule
     rate, rate_field = relative(mean_rates(rule.law, domain, time, density))

@@ -45,9 +45,8 @@ def _is_exact(rule: Reaction, rules: list[Reaction]) -> bool:
     """A lone, even decay, which nothing feeds and which sets off nothing, is right at any step."""
     if rule.triggers or rule.born or rule.law or rule.rate_field is not None:
         return False
-    reactants = {s for r in rules for s in (r.actor, *r.triggers, *r.senses) if r is not rule} - {
-        NONE
-    }
+    others = (r for r in rules if r is not rule)
+    reactants = {s for r in others for s in (r.actor, *r.triggers, *r.senses)} - {NONE}
     products = {s for r in rules for s in (r.becomes, r.partner_becomes, *r.born)}
     return rule.actor not in reactants | products and rule.becomes not in reactants
 
@@ -112,10 +111,8 @@ def _currents(where: Whereabouts) -> Iterator[Strain]:
         if motion.is_plain:
             continue
         corners = where.probe(where.visits(s))
-        for field in (
-            motion.sigma,
-            *(term[0] for term in (motion.drift.terms if motion.drift else ())),
-        ):
+        speeds = [speed for speed, _ in motion.drift.terms] if motion.drift else []
+        for field in motion.sigma, *speeds:
             if field.changes_in_time:
                 values = partial(_at_times, field, corners[:, 0])
                 yield Strain("landscape step", name, _powers(pace(values, where.start, where.span)))

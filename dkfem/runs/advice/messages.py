@@ -24,6 +24,7 @@ _HOPPING = ("hybrid", "pde")  # galerkin has a warning of its own
 _STEP = "Use a step of {scale} or less."
 _SIZE = "Use a mesh size of {scale} or less"
 _PARTICLES = 'the method "particles".'
+_FINER = f"{_SIZE}, or {_PARTICLES}"
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ MESH_LIMITS = {
         _ON_MESH,
         "The mesh is too coarse for the front of '{subject}': the mesh size over the front's "
         "width is about {value}",
-        f"{_SIZE}, or {_PARTICLES}",
+        _FINER,
     ),
     "diffusion limit": Limit(
         0.04,
@@ -127,21 +128,21 @@ MESH_LIMITS = {
         _HOPPING,
         "The mesh is too coarse for the drift and the slope of '{subject}', and will spread it "
         "too much: their speed × the mesh size, over sigma²/2, is about {value}",
-        f"{_SIZE}, or {_PARTICLES}",
+        _FINER,
     ),
     "jump": Limit(
         0.7,
         _HOPPING,
         "The mesh is too coarse for {subject}, and will lengthen the jumps: the mesh size over "
         "their spread along an axis is about {value}",
-        f"{_SIZE}, or {_PARTICLES}",
+        _FINER,
     ),
     "wall": Limit(
         0.6,
         _ON_MESH,
         "The mesh is too coarse for '{subject}' at the absorbing boundary, and will remove too "
         "many: the mesh size over the width that it starts with or spreads to is about {value}",
-        f"{_SIZE}, or {_PARTICLES}",
+        _FINER,
     ),
     "neighbours": Limit(
         0.1,
@@ -163,14 +164,14 @@ MESH_LIMITS = {
         _ON_MESH,
         "The mesh is too coarse for the start of '{subject}': the mesh size over the width that "
         "it spreads to is about {value}",
-        f"{_SIZE}, or {_PARTICLES}",
+        _FINER,
     ),
     "pair range": Limit(
         0.75,
         _ON_MESH,
         "The mesh is too coarse for the pair potential: the mesh size over its range is about "
         "{value}",
-        f"{_SIZE}, or {_PARTICLES}",
+        _FINER,
     ),
     "stride": Limit(
         100,
@@ -238,7 +239,7 @@ def _exceeded(model: Model, methods: Sequence[str]) -> dict[str, Excess]:
 
 
 def _late_events(model: Model) -> list[str]:
-    """Those that do not happen when they should."""
+    """A note on the first event that does not happen when it should, if there is one."""
     time, notes = time_of(model), []
     for event in model.timetable:
         steps, when = event.steps_in(time), f"{event.key} is at {event.at:g}"
@@ -253,12 +254,12 @@ def _late_events(model: Model) -> list[str]:
 
 
 def too_coarse(model: Model, method: str) -> list[str]:
-    """What is so for this method, each with its value, its limit and a remedy."""
+    """Each reading that is above its limit for this method, with both and a remedy."""
     return [*map(str, _exceeded(model, [method]).values())]
 
 
 def advise(model: Model, method: str) -> list[str]:
-    """That, and any event that does not happen on time."""
+    """What `warn_of_advice` would say of one model, as a list and without warning."""
     return [*too_coarse(model, method), *_late_events(model)]
 
 
