@@ -197,7 +197,7 @@ class Model:
         set_(recording=described(basics.recording), scheme=described(basics.scheme))
         set_(pair_force=described(moving.pair_force), span=parts(basics.time))
         set_(reactions=tuple(described(basics.rule, k) for k in parts(basics.given_rules)))
-        set_(conserved=parts(basics.conserved), evidence=parts(basics.evidence))
+        set_(conserved=parts(moving.conserved), evidence=parts(basics.evidence))
         for setting, part in moving.SETTINGS.items():
             parts(part, None)
             owners = [parts(moving.owner_of, name, setting) for name in types]

@@ -60,6 +60,11 @@ def test_random_rules_have_their_stoichiometry_and_conserved_sums():
         assert not len(m.conserved) or np.linalg.matrix_rank(m.conserved) == len(m.conserved)
 
 
+@pytest.mark.parametrize(("absorb", "sums"), [(False, 4), (np.False_, 4), (0, 4), (True, 0)])
+def test_only_a_boundary_that_absorbs_ends_conservation(absorb, sums):
+    assert len(model().replace(absorb=absorb).conserved) == sums
+
+
 def test_rate_as_a_field():
     varying, constant = model(Rule("A -> B", "4*x"), Rule("A -> B", "1/4")).reactions
     assert varying.rate == 4

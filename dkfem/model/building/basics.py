@@ -16,12 +16,12 @@ from dkfem.model.pair import PairPotential
 from dkfem.model.parts import Parts
 from dkfem.model.rates import Law
 from dkfem.model.regions import region_field, region_weights
-from dkfem.model.rules import Reaction, Rule, conserved_sums, reaction, type_name
+from dkfem.model.rules import Reaction, Rule, reaction, type_name
 from dkfem.model.sites.settings import FILE_KEYS
 from dkfem.model.species import Species
 from dkfem.model.time import Time
 from dkfem.model.values import SettingError, naming
-from dkfem.support.arrays import Array, Ints
+from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError
 
 type Entries = dict[str, Any]
@@ -168,17 +168,7 @@ def rule(parts: Parts, k: int) -> Described[Reaction]:
     return new, under(key, {"rule": new.text, "rate": rate, "radius": new.radius or None})
 
 
-def _changes(parts: Parts) -> list[list[int]]:
-    reactions, types = (parts(rule, k)[0] for k in parts(given_rules)), len(parts(type_names))
-    changes = [each.change(types).tolist() for each in reactions if each.rate > 0]
-    own = [parts(setting_of, name, "absorb") for name in parts(type_names)]
-    absorbing = [parts.argument("absorb") if each is None else each for each in own]
-    lost = [s for s, given in enumerate(absorbing) if given is not None and given is not False]
-    return changes + [[-(k == s) for k in range(types)] for s in lost]
-
-
-def conserved(parts: Parts) -> Ints:
-    return conserved_sums(parts(_changes), len(parts(type_names)))
+# Observations
 
 
 def evidence(parts: Parts) -> tuple[tuple[str, int, dict[str, Any]], ...]:

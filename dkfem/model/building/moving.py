@@ -20,8 +20,9 @@ from dkfem.model.pair import PairForce
 from dkfem.model.parts import Parts
 from dkfem.model.rates import read_rate
 from dkfem.model.regions import region_field
+from dkfem.model.rules import conserved_sums
 from dkfem.model.values import SettingError, naming
-from dkfem.support.arrays import Array
+from dkfem.support.arrays import Array, Ints
 from dkfem.support.errors import DkfemError
 
 _JUMP_KEYS = ("species", "rate", "kernel", "cutoff", "outside", "from", "to", "routes")
@@ -127,6 +128,18 @@ def motion(parts: Parts, name: str) -> Motion:
     keys = {setting: _key(parts(owner_of, name, setting), setting) for setting in SETTINGS}
     (strength, _), *others = (in_force(parts, name, setting) for setting in SETTINGS)
     return Motion(strength, *others, keys=keys)  # type: ignore[misc]
+
+
+def _changes(parts: Parts) -> list[list[int]]:
+    """What each rule, and each absorbing boundary, does to the counts."""
+    names, rules = parts(type_names), [parts(basics.rule, k)[0] for k in parts(basics.given_rules)]
+    changes = [rule.change(len(names)).tolist() for rule in rules if rule.rate > 0]
+    lost = [name for name in names if in_force(parts, name, "absorb") is not None]
+    return changes + [[-(other == name) for other in names] for name in lost]
+
+
+def conserved(parts: Parts) -> Ints:
+    return conserved_sums(parts(_changes), len(parts(type_names)))
 
 
 def pair_force(parts: Parts) -> Described[PairForce | None]:
