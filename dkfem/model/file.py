@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import os
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -67,6 +68,10 @@ class ModelFile:
         motion = values.table("motion", tables.pop("motion", {}), _MOTION)
         return {"name": self.path.stem} | tables | motion
 
+    def named_fields(self) -> list[str]:
+        """The names under the file's own [fields], whatever the overrides add."""
+        return [unicodedata.normalize("NFC", name) for name in _table(self.tables, "fields")]
+
     def differing_from(self, other: "ModelFile") -> dict[str, Any]:
         """The settings that are not those of this file with other values for the same keys."""
         unset = {key: 0 if key == "potential" else None for key in other.settings}
@@ -124,16 +129,22 @@ class ModelFile:
         return value
 
 
+def _table(tables: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """The table of this name in any case, or an empty one."""
+    found = next((each for key, each in tables.items() if key.lower() == name), None)
+    return found if isinstance(found, dict) else {}
+
+
 def _keeping_prior(tables: Mapping[str, Any], key: str, value: Any) -> Any:
     """The value to put under a key. A parameter must be one of the file's, and keeps its prior."""
     table, name, *below = [*key.split("."), ""]
-    known: Any = next((each for k, each in tables.items() if k.lower() == "parameters"), {})
-    if isinstance(known, dict) and key in known and key.lower() not in _TABLES:
+    known = _table(tables, "parameters")
+    if key in known and key.lower() not in _TABLES:
         raise SettingError(f"{key} is not a key of the file. Did you mean 'parameters.{key}'?")
     if table.lower() != "parameters" or not name:
         return value
-    if not isinstance(known, dict) or name not in known:
-        remedy = suggest(name, known if isinstance(known, dict) else ())
+    if name not in known:
+        remedy = suggest(name, known)
         raise SettingError(f"{key} cannot be set: the file has no parameter '{name}'. {remedy}")
     if len(below) == 1:
         return parameters.with_value(known[name], value)

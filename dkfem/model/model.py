@@ -29,7 +29,7 @@ from dkfem.model.time import Time
 from dkfem.model.values import SettingError, naming
 from dkfem.support import display
 from dkfem.support.arrays import Array, Ints, frozen
-from dkfem.support.errors import DkfemError, blaming, suggest
+from dkfem.support.errors import DkfemError, blaming, suggest, warn
 from dkfem.support.limits import MAX_AGENTS
 
 
@@ -134,6 +134,13 @@ class Model:
         with blaming(file.path):
             model = cls(**file.arguments(file.settings))
         vars(model).update(file=file, inputs=model.inputs | {file.real_path})
+        own = file.named_fields()
+        for name in model._parts(names.field_table):
+            if name not in own and not names.is_field_used(model._parts, name):
+                warn(
+                    f"{file.path}: fields.{name} is set, but the file has no such field and "
+                    f"nothing uses it, so it has no effect. {suggest(name, own)}"
+                )
         return model
 
     def replace(self, **changes: Any) -> Self:

@@ -78,6 +78,11 @@ def named_field(parts: Parts, name: str, potential: bool) -> Field | None:
         return as_field(key, opened(source), scope, may_change=True, potential=potential)
 
 
+def is_field_used(parts: Parts, name: str) -> bool:
+    """Whether any expression uses the named field."""
+    return any(parts.is_used(named_field, name, potential) for potential in (False, True))
+
+
 def checked_fields(parts: Parts) -> dict[str, Any]:
     """Try the fields that nothing has used, and give the entries of all for the description.
 

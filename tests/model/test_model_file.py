@@ -170,6 +170,15 @@ def test_overrides_keep_the_domain_unless_it_changes(load):
         load(TEXT, {"rules.1.rate": 1})
 
 
+def test_an_override_of_a_misspelt_field_is_warned_of(load):
+    text = TEXT.replace('"x**2"', '"height"') + '[fields]\nheight = "x"\nspare = 1\n'
+    with pytest.warns(DkfemWarning, match=r"fields\.hieght .* no effect. Did you mean 'height'"):
+        load(text, {"fields.hieght": "y"})
+    with warnings.catch_warnings(action="error", category=DkfemWarning):
+        load(text, {"fields.height": "2*new", "fields.new": "y", "fields.spare": 2})
+        load(text, {"fields.new": "y", "rules.0.rate": "new"})
+
+
 @pytest.mark.parametrize("name", ["shape.geo", "shape.msh"])
 def test_a_model_file_runs_no_script(load, tmp_path, name):
     mark = tmp_path / "ran.txt"
