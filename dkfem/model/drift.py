@@ -72,7 +72,10 @@ def _components(source: Any, domain: Domain) -> list[Any]:
 
 
 def _downstream(lines: Array, domain: Domain, width: float) -> Array:
-    """The lines' tangents, blurred over the width: 1 long on a straight line, and never longer."""
+    """The lines' tangents, blurred over the width: 1 long on a straight line, and never longer.
+
+    They point the way that a line was drawn, and fall off beside it like a normal curve.
+    """
     import shapely
     from scipy.spatial import KDTree
 

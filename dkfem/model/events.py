@@ -32,7 +32,10 @@ class Event:
 
 
 def calendar(events: Sequence[Event], time: Time) -> dict[int, list[Event]]:
-    """The events that come before each of `time.times` is recorded, in their order."""
+    """The events that come before each of `time.times` is recorded, in their order.
+
+    One between two steps happens at the later, and those at one time in the order given.
+    """
     due: dict[int, list[Event]] = {}
     for event in sorted(events, key=lambda event: event.at):
         if 0 <= (steps := event.steps_in(time)) <= time.steps:

@@ -1,4 +1,8 @@
-"""Formulas from users, parsed into a list of array operations. Python never sees them as code."""
+"""Formulas from users, parsed into a list of array operations. Python never sees them as code.
+
+All is in floating point, so 9^9^9^9 is simply infinite, and a comparison is 1 or 0. A power binds
+tighter than a sign and groups to the right: -x^2 is −(x²), and 2^3^2 is 2⁹.
+"""
 
 import copy
 import math

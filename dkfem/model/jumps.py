@@ -38,7 +38,10 @@ class Dispersal:
 
     @classmethod
     def of(cls, kernel: Any, cutoff: float, lethal: bool, scope: Scope) -> Self:
-        """From the density of the landing point, as an expression in r or a function."""
+        """From the density of the landing point, as an expression in r or a function.
+
+        That is for each unit of area or volume, so in 2D lengths have the density r × kernel.
+        """
         radii, d = cutoff * _EDGES, scope.domain.dimension
         r = (radii[1:] + radii[:-1]) / 2
         with naming("kernel"):

@@ -1,4 +1,10 @@
-"""Rules as users write them, and as the methods apply them."""
+"""Rules as users write them, and as the methods apply them.
+
+A reactant that is also a product is unchanged; with repeated types, the last ones are. The other
+reactants turn into the other products in order, each where it is. Reactants left over die, and
+products left over are born where the actor is. The actor is the first reactant, or the second if
+that changes and the first does not. Only the first two may change, and no agent fills two roles.
+"""
 
 import math
 import re

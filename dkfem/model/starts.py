@@ -150,7 +150,8 @@ class Density(Start):
     """A density of any shape, taken as constant on each small piece of a cell.
 
     All cells are cut as finely as a budget of points allows, and those over which the density
-    varies most are then cut again, with a second budget.
+    varies most are then cut again, with a second budget. A peak much narrower than a cell, on top
+    of a wider background, can be missed.
     """
 
     _BUDGET = 1 << 19

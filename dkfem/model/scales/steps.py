@@ -1,4 +1,11 @@
-"""The step for a model that gives none, and the internal steps of `particles`."""
+"""The step for a model that gives none, and the internal steps of `particles`.
+
+The automatic step is the longest at which every strain is within its aim. The error that builds up
+is what shortens it for long growth, for cycles and near an outbreak's threshold. It is then rounded
+down to land on the snapshots, the events and the end. There are 100 to 100,000 steps, unless
+`save_every` or the rounding asks for more. The 1% is an estimate, and is for totals and densities:
+what is seen only at the end of a step, like an arrival, is later than that.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,16 @@
-"""Numbers that grow with the error of a time step, each as a function of the step."""
+"""Numbers that grow with the error of a time step, each as a function of the step.
+
+- rule step, jump step: an agent's rate × Δt, averaged over the events.
+- build-up: the error that a type gathers over the run, over its largest number.
+- encounter, contact: the error in the rate of a pair that parts within a step, on the mesh and off.
+- company: rate × Δt for a rule that senses densities.
+- landscape step, season step: a step's change of V, σ or a drift, or of a rate, over its range.
+- drift step, shear: the curvature of V, or the gradient of a drift, × Δt.
+- onshore: the square of a drift across the boundary × Δt, over D.
+- pair step: the pair stiffness, density × ∫|u| / range², × Δt. It is read at the mean density, and
+  tight clusters are stiffer than that.
+- pair stride: σ√Δt over the pair potential's range.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -156,7 +168,10 @@ def _seasons_and_jumps(forecast: Forecast) -> Iterator[Strain]:
 
 
 def pair_scales(forecast: Forecast) -> tuple[float, float] | None:
-    """The pair potential's range and its energy at the mean density, unless it is too weak."""
+    """The pair potential's range and its energy at the mean density, unless it is too weak.
+
+    The range is its root-mean-square width along an axis, weighted by |u|.
+    """
     where = forecast.where
     pair, d = where.model.pair_force, where.domain.dimension
     if pair is None:

@@ -1,4 +1,10 @@
-"""Numbers that grow with the error that the mesh causes."""
+"""Numbers that grow with the error that the mesh causes.
+
+With the mesh size h where the agents are, most are h over a length that the mesh must resolve: a
+front's width √(D/growth + radius²/(2d + 4)), a jump's spread, a start's width or a pair potential's
+range. `messages.py` puts each into words. Rates come from the forecast for a well-mixed population,
+so readings are rough: a warning is a reason to compare, and silence is no proof.
+"""
 
 import math
 from collections.abc import Iterator
@@ -43,7 +49,8 @@ def _depletions(where: Whereabouts, forecast: Forecast) -> Iterator[Reading]:
 
     Two agents in range are still or again in range a time t later, with a chance given by the
     overlap of the ball with itself, blurred by diffusion. The mesh blurs it further, and misses
-    the difference, summed over the time that the agents last.
+    the difference, summed over the time that the agents last. In 3D it is about
+    γ·radius²/(3D), and in 2D it has a factor ln(h/radius) as well.
     """
     d, h = where.domain.dimension, where.size
     for r, rule in enumerate(forecast.rules):

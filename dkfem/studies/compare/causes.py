@@ -1,7 +1,7 @@
 """Whether the step or the mesh keeps `hybrid` from the agent model.
 
-`hybrid` is run once more with shorter steps. What that changes is due to the step, and what then
-still differs from particles is due to the mesh.
+`hybrid` is run once more, at second order and with the step cut into 2 to 16 parts. What that
+changes is due to the step, and what then still differs from particles is due to the mesh.
 """
 
 import math

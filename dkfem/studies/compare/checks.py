@@ -1,4 +1,14 @@
-"""What is compared, and the rule that turns each gap into a verdict."""
+"""What is compared, and the rule that turns each gap into a verdict.
+
+The checks are the chance of reaching the threshold, and the mean and the spread of the time to it,
+of the totals and clusters over time, and of one type's density at one snapshot. The last two are
+the paper's E_mean and E_std, which the column `raw` has with the sampling floor left in. Tiny
+references are not magnified: a time counts as one step at least, and a curve as one agent.
+
+A check agrees if the upper confidence bound on the size of its gap is within the tolerance, and
+disagrees if the lower bound is beyond it. So equal laws all but never disagree. Agreement takes
+more runs: with R a side, a ratio of two standard deviations is uncertain by about 1/√R.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,8 @@
-"""The rounds of a comparison: more runs for the methods that still lack a verdict."""
+"""The rounds of a comparison: more runs for the methods that still lack a verdict.
+
+The first runs of particles, the pilot, choose the type and the snapshot. No round is begun that
+would end after the time allowed. A method that fails is dropped, and the others carry on.
+"""
 
 import time
 from collections.abc import Sequence
