@@ -35,38 +35,81 @@ from dkfem.support.limits import MAX_AGENTS
 
 def _as_given(name: str) -> Any:
     """A property that gives an argument back."""
-    return property(lambda model: copied(model._parts.arguments[name]), doc=f"`{name}`, as given.")
+    doc = f"The argument `{name}`, as it was given."
+    return property(lambda model: copied(model._parts.arguments[name]), doc=doc)
 
 
 class Model:
-    """Agents in a `domain` that move by dX = (drift − ∇V + ∇D) dt + σ dB, with D = σ²/2, and
-    change type by `rules`.
+    """Agents of some types that wander over a domain, and are born, die or change type by rules.
 
-    A *field* may be a number, an expression, a function f(x) or f(x, t) with x of shape
-    (dimension, points), nodal values, a UFL expression, a DOLFINx function, a raster's path, or a
-    dictionary as in the model file. Any number below may be an expression in the `parameters`.
+    Each agent moves by dX = (drift − ∇V + ∇D) dt + σ dB, with D = σ²/2. A model is checked when it
+    is made, keeps its own copy of arrays and files, and cannot be changed; `replace` makes a new
+    one. Lengths are in the domain's unit, and times in any one unit.
+
+    A *field* is a quantity that may vary from place to place. Give it as a number, an expression
+    like `"exp(-x^2)"`, a raster's path, an array with a value for each node, a function `f(x)` or
+    `f(x, t)` with `x` of shape (dimension, points), a UFL expression, a DOLFINx function, or a
+    dictionary as in the model file. In place of a number you may also write an expression in the
+    `parameters`, like `"people/1000"`.
 
     Args:
-        sigma: σ, the strength of the random walk: a field that may change in time. This and the
-            next three hold for the types that have none of their own.
-        potential: V, a field that may change in time. Agents drift down its slope.
-        drift: a velocity, as such a field for each axis (east and north on a map); or
-            `{"lines": file, "speed": field, "width": number}` to follow rivers or roads.
-        absorb: a condition for the part of the boundary that removes agents; True for all of it.
-        species: a `Species` for each type's name.
-        rules: a list of `Rule`.
-        jumps, events, observations: lists of dictionaries, with the keys of those tables in the
-            model file.
-        pair: a `PairPotential` between all agents.
-        time: a `Time`. `simulate` can also be told when to end, and with what step.
-        places, regions: the sites and the areas to report on, by name; for places, also a file.
-        observe, galerkin: dictionaries with the keys of those tables in the model file.
-        name: a title.
-        parameters: numbers by name, each perhaps as `{"value": 2, "prior": "uniform(1, 5)"}`.
-        fields: fields by name, for expressions to use.
+        domain: The `Domain` in which the agents live.
+        sigma: σ, the strength of the random walk, as a field that may change in time. In a time t
+            an agent strays about σ√t along each axis. Needed unless each `Species` has its own.
+        potential: V, a field that may change in time. Agents drift down its slope, so they gather
+            where it is low.
+        species: A dictionary with a `Species` for the name of each type of agent.
+        rules: A list of `Rule`, for births, deaths and changes of type.
+        pair: A `PairPotential`, if agents attract or repel each other.
+        time: A `Time`, which says how long to run. Without it, give `end` to `simulate`.
+        places: Sites at which to report arrivals, as a dictionary of names and coordinates, or the
+            path of a table. On a map, coordinates are longitude and latitude.
+        regions: Parts of the domain in which to count agents, by name. Each is a condition like
+            `"x > 600"`, the path of an outline, or a field of weights from 0 to 1.
+        observe: What else to record, with the keys of `[observe]` in the model file, like
+            `{"arrival_share": 0.5}`.
+        galerkin: Options of the method `"galerkin"`, with the keys of `[galerkin]` in the model
+            file.
+        name: A title for reports.
+        parameters: Numbers by name, for expressions to use. To fit one, give it a prior, as in
+            `{"growth": {"value": 2, "prior": "uniform(1, 5)"}}`.
+        fields: Fields by name, for expressions to use, like `{"height": "dem.tif"}`.
+        drift: A velocity that carries agents along, as a list with a field for each axis, which
+            on a map are east and north. To follow rivers or roads, give
+            `{"lines": "rivers.geojson", "speed": 2, "width": 30}`.
+        absorb: A condition for the part of the boundary that removes agents, like `"x > 0.999"`,
+            or `True` for all of it. Elsewhere the boundary turns them back.
+        jumps: Long moves, as a list of dictionaries with the keys of `[[jumps]]` in the model
+            file, like `{"rate": 0.01, "kernel": "exp(-r/50)", "cutoff": 300}`.
+        events: What happens once, as a list of dictionaries with the keys of `[[events]]`, like
+            `{"at": 100, "add": {"farmer": 50}}`.
+        observations: Tables of dates or counts for `fit`, as a list of dictionaries with the keys
+            of `[[observations]]`, like `{"arrival": "farmer", "file": "dates.csv"}`.
 
-    A model cannot be changed, and keeps its own copy of arrays and files: `replace` makes a new
-    one. Each argument can be read back as an attribute.
+    Attributes:
+        domain: The `Domain` in which the agents live.
+        name: The title, or None.
+        names: The names of the types, in the order of `species`.
+        sigmas: The σ of each type, which for a field is its root mean square.
+        parameters: The value of each parameter, by name.
+        places: The mesh coordinates of each place, by name.
+
+    Examples:
+        >>> import dkfem
+        >>> line = dkfem.Domain.interval(0, 1, size=0.25)
+        >>> model = dkfem.Model(
+        ...     line,
+        ...     sigma=0.3,
+        ...     species={"forager": dkfem.Species(90), "farmer": dkfem.Species(10)},
+        ...     rules=[dkfem.Rule("forager -> farmer", rate="uptake")],
+        ...     parameters={"uptake": 0.5},
+        ...     time=dkfem.Time(end=1),
+        ... )
+        >>> model.names
+        ('forager', 'farmer')
+        >>> totals = dkfem.simulate(model, seed=1).totals()
+        >>> int(totals.sel(time=1).sum())  # the rule keeps the number of people
+        100
     """
 
     domain: Domain
@@ -129,7 +172,25 @@ class Model:
     def from_file(
         cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
     ) -> Self:
-        """Read a model file. `overrides` replaces values by dotted key, like "rules.0.rate"."""
+        """Read a model from a model file.
+
+        Args:
+            path: The TOML file. The files that it names are found from its folder.
+            overrides: Values to use in place of the file's, by dotted key, like
+                `{"species.farmer.count": 50, "rules.0.rate": 0.1}`. Rules count from 0.
+
+        Examples:
+            >>> import dkfem
+            >>> from pathlib import Path
+            >>> _ = Path("deer.toml").write_text('''
+            ... domain = { interval = [0, 1], size = 0.25 }
+            ... motion.sigma = 0.3
+            ... species.deer.count = 100
+            ... ''')
+            >>> model = dkfem.Model.from_file("deer.toml", {"species.deer.count": 250})
+            >>> model.species["deer"].count
+            250
+        """
         file = ModelFile.read(Path(os.path.expanduser(path)), overrides or {})
         with blaming(file.path):
             model = cls(**file.arguments(file.settings))
@@ -144,9 +205,24 @@ class Model:
         return model
 
     def replace(self, **changes: Any) -> Self:
-        """The model that these arguments and the other old ones make. It reuses what it can.
+        """Make a new model with some other arguments, and leave this one as it is.
 
-        `parameters` changes the ones that it names, and keeps the rest.
+        It is quicker than starting anew, since what the changes do not affect is reused.
+
+        Args:
+            **changes: Any arguments of `Model`. Each replaces the old one whole, except
+                `parameters`, which changes the ones that it names and keeps the rest.
+
+        Returns:
+            The new model.
+
+        Examples:
+            >>> import dkfem
+            >>> line = dkfem.Domain.interval(0, 1, size=0.25)
+            >>> model = dkfem.Model(line, sigma=0.3, species={"deer": dkfem.Species(100)})
+            >>> restless = model.replace(sigma=0.6)
+            >>> model.sigma, restless.sigma
+            (0.3, 0.6)
         """
         arguments = self._parts.arguments
         for key in changes.keys() - arguments.keys():
@@ -166,7 +242,7 @@ class Model:
         return model
 
     def uses(self, parameter: str) -> bool:
-        """Whether any expression does."""
+        """Whether any expression uses the parameter."""
         return self._parts.is_used(names.named_parameter, parameter)
 
     def overridden(self, overrides: Mapping[str, Any]) -> Self:
@@ -237,22 +313,22 @@ class Model:
 
     @property
     def species(self) -> dict[str, Species]:
-        """The `Species` of each type, as given."""
+        """The `Species` of each type by name, as they were given."""
         return copied(self._parts(basics.given_species))
 
     @property
     def rules(self) -> list[Rule]:
-        """The rules, as given."""
+        """The list of `Rule`, as they were given."""
         return copied([*self._parts(basics.given_rules).values()])
 
     @property
     def pair(self) -> PairPotential | None:
-        """The pair potential, as given."""
+        """The `PairPotential` as it was given, or None."""
         return self._parts(basics.given_pair)
 
     @cached_property
     def time(self) -> Time | None:
-        """The `Time` in numbers, with the step that was given or else one that suits the model."""
+        """The `Time` in numbers, with the step that was given or chosen; None if there is none."""
         if self.span is None or not self.has_free_step:
             return self.span
         longest = steps.longest_step(self, self.span, self.span.order)
@@ -286,12 +362,12 @@ class Model:
 
     @property
     def introduced(self) -> int:
-        """Those that events bring in."""
+        """The agents that events bring in."""
         return sum(start.count for event in self.timetable for _, start in event.added)
 
     @property
     def changes_in_time(self) -> bool:
-        """Whether the motion of any type does."""
+        """Whether the motion of any type changes in time."""
         return any(motion.changes_in_time for motion in self.motions)
 
     @property
@@ -300,12 +376,44 @@ class Model:
         return any(rule.rate > 0 for rule in self.reactions)
 
     def potential_at(self, species: int, t: float) -> Array:
-        """Nodal values of V for the type with this index in `names`."""
+        """Give the potential V that one type of agent feels.
+
+        Args:
+            species: The type's position in `names`, counted from 0.
+            t: The time, which matters only if V changes.
+
+        Returns:
+            A read-only array with a value for each row of `domain.points`.
+
+        Examples:
+            >>> import dkfem
+            >>> line = dkfem.Domain.interval(0, 1, size=0.25)
+            >>> deer = {"deer": dkfem.Species(100)}
+            >>> model = dkfem.Model(line, sigma=0.3, potential="x*t", species=deer)
+            >>> model.potential_at(model.names.index("deer"), t=4).tolist()
+            [0.0, 1.0, 2.0, 3.0, 4.0]
+        """
         with blaming(self.file.path if self.file else None):
             return self.motions[species].potential_at(t)
 
     def field_at(self, name: str, t: float = 0.0) -> Array:
-        """Nodal values of one of the named `fields`."""
+        """Give the values of one of the named `fields`.
+
+        Args:
+            name: The field's name in `fields`.
+            t: The time, which matters only if the field changes.
+
+        Returns:
+            A read-only array with a value for each row of `domain.points`.
+
+        Examples:
+            >>> import dkfem
+            >>> line = dkfem.Domain.interval(0, 1, size=0.25)
+            >>> deer, fields = {"deer": dkfem.Species(100)}, {"forest": "x > 0.6"}
+            >>> model = dkfem.Model(line, sigma=0.3, species=deer, fields=fields)
+            >>> model.field_at("forest").tolist()
+            [0.0, 0.0, 0.0, 1.0, 1.0]
+        """
         values.choice("The field", name, self._parts(names.field_table))
         with naming(f"fields.{name}"):
             return self._parts(names.named_field, name, False).at_nodes(t)  # type: ignore[union-attr]
@@ -316,7 +424,7 @@ class Model:
 
     @property
     def description(self) -> dict[str, Any]:
-        """All that affects results, as numbers, texts and digests under dotted keys."""
+        """All the settings that affect results by dotted key, with short digests for data."""
         entries = (item for group in self._groups for item in group.items())
         return {key: list(value) if isinstance(value, list) else value for key, value in entries}
 

@@ -18,10 +18,25 @@ from dkfem.support.errors import DkfemError
 
 @dataclass(frozen=True)
 class PairPotential:
-    """Each agent drifts by −∇u(r) for every other agent at a distance r below `cutoff`.
+    """Attraction or repulsion between agents, whatever their types.
 
-    `potential` is u: an expression in `r` and the model's parameters, or a function of an array of
-    distances.
+    Each agent drifts by −∇u(r) for every other agent at a distance r below `cutoff`. The sum is not
+    divided by the population, so more agents pull harder. Both arguments can be read back as
+    attributes.
+
+    Args:
+        potential: u, as an expression in `r` and the model's parameters, or a function of an array
+            of distances. Agents attract where u rises with r, and repel where it falls. Adding a
+            constant has no effect, and u may be infinite at r = 0 only.
+        cutoff: The distance beyond which there is no force.
+
+    Examples:
+        >>> import dkfem
+        >>> line = dkfem.Domain.interval(0, 1, size=0.25)
+        >>> herding = dkfem.PairPotential("-0.001*exp(-(r/0.2)^2)", cutoff=0.6)
+        >>> model = dkfem.Model(line, sigma=0.3, species={"deer": dkfem.Species(100)}, pair=herding)
+        >>> model.pair.cutoff
+        0.6
     """
 
     potential: str | Callable[[Array], ArrayLike]

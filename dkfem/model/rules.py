@@ -36,12 +36,34 @@ _TERM = re.compile(r"(?:([0-9]{1,9}) ?[*×·]? ?)?([^\W\d].*)")
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """A change such as "hair + wool -> 2 wool".
+    """A birth, a death or a change of type, and how often it happens.
 
-    `rate` is a number or a field. It counts for each agent of the first type and each other
-    agent of the second within `radius`; with one reactant, for each agent; and in "0 -> A",
-    for each unit of length, area or volume. It may change in time, and its text may use
-    `density(TYPE)`: the other agents of a type within `radius`, over the domain's measure there.
+    Each argument can be read back as an attribute.
+
+    Args:
+        rule: The agents before and after, with an arrow between them and `0` for none. So
+            `"A -> 2 A"` is a birth, `"A -> 0"` a death, `"0 -> A"` an arrival from outside, and in
+            `"A + B -> 2 B"` an A that meets a B becomes one.
+        rate: How often it happens in a unit of time. With one agent on the left, that is for each
+            such agent. In `"A + B -> ..."` it is for each A and each other B within `radius` of it,
+            and in `"0 -> A"` for each unit of length, area or volume. Give a number, or a field
+            (see `Model`) that may change in time. An expression may use `density(A)`, the number
+            of other A within `radius` over the size of the part of the domain that is so near.
+        radius: The straight distance within which agents meet. Needed with two or more agents on
+            the left and with `density`, and otherwise refused.
+
+    Examples:
+        >>> import dkfem
+        >>> line = dkfem.Domain.interval(0, 1, size=0.25)
+        >>> rules = [
+        ...     dkfem.Rule("hare -> 2 hare", rate="max(0, 1 - density(hare)/500)", radius=0.3),
+        ...     dkfem.Rule("fox + hare -> 2 fox", rate=0.01, radius=0.1),
+        ...     dkfem.Rule("fox -> 0", rate=0.5),
+        ... ]
+        >>> species = {"hare": dkfem.Species(200), "fox": dkfem.Species(20)}
+        >>> model = dkfem.Model(line, sigma=0.3, species=species, rules=rules)
+        >>> model.rules[2]
+        Rule(rule='fox -> 0', rate=0.5, radius=None)
     """
 
     rule: str

@@ -19,14 +19,38 @@ from dkfem.support.limits import MAX_AGENTS
 
 @dataclass(frozen=True, eq=False)
 class Species:
-    """`count` agents, spread uniformly unless one of these says where they begin:
+    """One type of agent, with how many there are at the start and where they begin.
 
-    - `density`: a field of any non-negative shape, or "equilibrium" for exp(−V/D);
-    - `near`: a site or a place's name, with a normal `spread` around it (default 0);
-    - `positions`: an array (agent, axis) or a table's file, which also gives the count.
+    They are spread evenly unless one of `density`, `near` and `positions` says otherwise. `Model`
+    explains what a field is. Any number may be an expression in the model's parameters, and each
+    argument can be read back as an attribute.
 
-    `sigma`, `potential`, `drift` and `absorb` replace those of the model for this type. Any number
-    may be an expression in the model's parameters; a count is then rounded.
+    Args:
+        count: The number of agents at the start, like `0`, `800` or `1e9`. One from an expression
+            is rounded. Needed, except with `positions`.
+        density: A field that is high where many begin, like `"x < 100"`. Only its shape matters,
+            and it must not be negative. `"equilibrium"` gives exp(−V/D), to which they would
+            settle in the potential at the start; that needs one σ everywhere, and no drift.
+        near: The coordinates of a site at which they begin, or the name of one of the model's
+            `places`.
+        spread: The standard deviation of a normal distribution round `near`, cut off at the
+            boundary. Without it, all begin at the site itself.
+        positions: The coordinates of each agent, as an array with a row for each, or the path of a
+            table.
+        sigma: The strength of this type's random walk, in place of the model's.
+        potential: This type's potential, in place of the model's.
+        drift: The velocity that carries this type along, in place of the model's.
+        absorb: The part of the boundary that removes this type, in place of the model's.
+
+    Examples:
+        >>> import dkfem
+        >>> line = dkfem.Domain.interval(0, 1, size=0.25)
+        >>> species = {
+        ...     "forager": dkfem.Species(1000, density="x > 0.5"),
+        ...     "farmer": dkfem.Species(50, near=[0.2], spread=0.1, sigma=0.1),
+        ... }
+        >>> dkfem.Model(line, sigma=0.3, species=species).sigmas.tolist()
+        [0.3, 0.1]
     """
 
     count: float | str | None = None

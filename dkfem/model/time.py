@@ -27,11 +27,31 @@ def _order(key: str, value: object) -> int:
 
 @dataclass(frozen=True)
 class Time:
-    """From `start` to `end` in steps of `step`, with a snapshot of the fields each `save_every`.
+    """When a run starts and ends, its step, and how often the densities are kept.
 
-    Without a `step`, the model chooses one for an error of about 1%. `unit` is a label for pictures
-    and tables, such as "yr". `order` is that of the error in the step: 2, or 1 for the paper's
-    step. The times may be expressions in the model's parameters.
+    Times are in any one unit, which the rates must share, and may be expressions in the model's
+    parameters. Each argument can be read back as an attribute.
+
+    Args:
+        end: The last time.
+        step: The length of a step. A longer one is quicker and less exact. It is shortened, with a
+            warning, if it does not divide the span. Without it the model chooses one for an error
+            of about 1%, which `model.time.step` then has.
+        start: The first time. Years BC are negative numbers.
+        save_every: The time between snapshots of the densities, to the nearest step. By default
+            there are about 20. Totals are kept at every step.
+        unit: A label for pictures and tables, like `"yr"`. With `"calendar year"`, −5000 is shown
+            as 5000 BC. One like `"days since 2024-01-01"` lets a fit read dates.
+        order: With 2, halving the step cuts its error fourfold. 1 is the paper's step, whose error
+            only halves.
+
+    Examples:
+        >>> import dkfem
+        >>> line = dkfem.Domain.interval(0, 1, size=0.25)
+        >>> time = dkfem.Time(start=-7000, end=-4000, save_every=500, unit="calendar year")
+        >>> model = dkfem.Model(line, sigma=0.01, species={"deer": dkfem.Species(100)}, time=time)
+        >>> model.time.step
+        25.0
     """
 
     end: float
@@ -69,6 +89,7 @@ class Time:
 
     @cached_property
     def steps(self) -> int:
+        """How many steps there are."""
         if self.step is None:
             raise DkfemError("This time has no step yet. The `time` of a model with it has one.")
         ratio = (self.end - self.start) / self.step

@@ -102,22 +102,50 @@ def compare(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> "Comparison":
-    """Test density methods against particles. Under MPI, all ranks of `comm` call this.
+    """Check whether the quick density methods give the same statistics as the agent model.
+
+    Each method is run many times beside `"particles"`, which follows every agent. Their means and
+    spreads are compared for the time that a type takes to reach a share of the population, for the
+    totals over time, and for that type's density. Particles cost time for each agent, so for a
+    large population compare a smaller one, with the rates of meetings raised in proportion.
 
     Args:
-        methods: any of "hybrid", "galerkin" and "pde".
-        runs: of each method. By default runs are added until every method has a verdict.
-        seed: drawn, and recorded, if None. Each method gets its own from it.
-        species, share: the threshold to time, in place of those of `model.observe`.
-        mean_tolerance, spread_tolerance: the relative differences that still count as agreement.
-        minutes: without `runs`, the processor time on each rank beyond which none are added.
-        out: a folder for the report, the figures and the tables.
-        overwrite: replace a comparison in `out`.
-        comm: the ranks to use; all by default.
-        progress: show progress on standard error.
+        model: The `Model`, which must have a `time`.
+        methods: The methods to test, from `"hybrid"`, `"galerkin"` and `"pde"`.
+        runs: The number of runs of each method. By default runs are added, up to 10,000, until
+            every method has a verdict. To disagree takes at least 10, and to agree at least 40
+            and often hundreds.
+        seed: A whole number that makes the comparison repeatable. By default one is drawn, and
+            shown in the summary. Each method gets its own from it.
+        species: The name of the type to time. By default it is the one in the model's `observe`,
+            or else the type that gains most agents.
+        share: The share of all agents, from 0 to 1, that this type is to reach. By default it is
+            the one in the model's `observe`, or else 0.75.
+        mean_tolerance: The relative difference in a mean, and the plain difference in a chance,
+            that still counts as agreement. 0.05 is 5%.
+        spread_tolerance: The relative difference in a standard deviation that still counts as
+            agreement.
+        minutes: Without `runs`, the processor time on each rank beyond which no runs are added.
+        out: A folder for the report, the figures and the tables. By default nothing is written.
+        overwrite: Whether to replace a comparison that is already in `out`.
+        comm: The MPI communicator whose ranks share the runs; by default all ranks. Each of them
+            must make this call.
+        progress: Whether to show progress on standard error.
 
     Returns:
-        The `verdicts` by method, the `table` of the checks behind them, and what to `refine`.
+        A `Comparison`, with the `verdicts` by method, the `table` of the checks behind them, and
+        what to `refine`. Print it for a summary.
+
+    Examples:
+        `"pde"` leaves out chance, so its runs lack the spread that those of agents have.
+
+        >>> import dkfem
+        >>> line = dkfem.Domain.interval(0, 1, size=0.25)
+        >>> deer, time = {"deer": dkfem.Species(100)}, dkfem.Time(end=1, step=0.1)
+        >>> model = dkfem.Model(line, sigma=0.3, species=deer, time=time)
+        >>> comparison = dkfem.compare(model, methods=["pde"], runs=100, seed=1)
+        >>> comparison.verdicts
+        {'pde': 'disagree'}
     """
     from dkfem.studies.compare import checks, files, result, rounds
 
