@@ -10,6 +10,9 @@ takes its line integral off the rise of V. One step of length τ is
 Θ is diagonal. It is 1/2, which is Crank–Nicolson, except at stiff nodes, whose agents expect more
 than two hops. There it is just large enough to keep the right-hand side non-negative. Both
 factors are then matrices of probabilities, so single agents can follow the very same step.
+
+The paper's backward Euler would damp the variance at the scale of the mesh. A drift beyond about
+D/h adds numerical diffusion, and with D = 0 the hops are upwind, of first order.
 """
 
 import math

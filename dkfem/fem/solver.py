@@ -1,4 +1,8 @@
-"""The linear solve of a semi-implicit step, through PETSc's KSP."""
+"""The linear solve of a semi-implicit step, through PETSc's KSP.
+
+It is FGMRES with ILU, inside overlapping blocks on a split mesh. A small mesh or a line on one
+rank gets LU.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -25,7 +25,7 @@ def refusal(method: str, model: "Model") -> str:
 
 
 def check_suits(method: str, model: "Model") -> None:
-    """Raise that."""
+    """Raise the `refusal`, if there is one."""
     if why := refusal(method, model):
         raise DkfemError(f"{why} Use the method 'hybrid', 'pde' or 'particles'.")
 

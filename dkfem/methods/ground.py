@@ -1,4 +1,7 @@
-"""A type's motion as `hybrid` and `pde` see it: on the edges between nodes."""
+"""A type's motion as `hybrid` and `pde` see it: on the edges between nodes.
+
+An edge has the harmonic mean of D along it, and the drift's integral along it.
+"""
 
 import numpy as np
 

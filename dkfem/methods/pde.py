@@ -2,6 +2,8 @@
 
 It is what `hybrid` tends to as the population grows: the same step, with every random number
 replaced by its mean. The difference between the two is therefore the work of the noise alone.
+
+An agent's own part is not left out of rates or forces, since it vanishes in the limit.
 """
 
 from collections.abc import Mapping, Sequence

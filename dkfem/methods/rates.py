@@ -1,4 +1,7 @@
-"""How fast the rules fire at each node: the rates that `hybrid` and `pde` share."""
+"""How fast the rules fire at each node: the rates that `hybrid` and `pde` share.
+
+With one trigger, an agent at node i has the rate Λᵢ = γ Σⱼ kᵢⱼ nⱼ, where k is a ball's kernel.
+"""
 
 import math
 from collections import Counter

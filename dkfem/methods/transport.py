@@ -1,4 +1,15 @@
-"""Which hop rates apply when: the motion that `hybrid` and `pde` share."""
+"""Which hop rates apply when: the motion that `hybrid` and `pde` share.
+
+At second order a changing landscape is taken at the middle of each move, and else at its start.
+A move is cut into internal steps, in each of which an agent expects at most two hops on 95% of the
+domain. If a step has two moves, that need hold on only half of it, with three hops on 95%.
+
+Pair forces add Uᵢ = Σⱼ u(|xᵢ − xⱼ|) nⱼ to V in each internal step. Every rank renews the rates of
+all nodes, so such models gain little from a split mesh. At second order the internal steps come in
+twos: the first has the rates q of its start, and the second 2q′ − q, with q′ from its own. If a
+whole agent's energy changes by over D/4 along an edge, the mesh does not resolve u, and the forces
+stay of first order.
+"""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +31,7 @@ from dkfem.support.errors import warn
 from dkfem.support.limits import check_limit
 
 _MOST_PAIR_SUBSTEPS = 200
-_SLACK = 1.5  # stiffer nodes add little to the error of splitting a step in three
+_SLACK = 1.5  # stiffer nodes add little to the error of a step that has two moves
 _OWN_ENERGY = 0.25  # across an edge, over D
 _OWN_HOPS = 0.1  # that, times the hops in an internal step
 

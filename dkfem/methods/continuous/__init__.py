@@ -11,7 +11,8 @@ from dkfem.model import Model, Reaction
 from dkfem.support.arrays import Array, Ints
 
 # Two agents that could each remove the other must not both go. The leap lets them, with a chance
-# of γ Δt/8 for each event. They go pair by pair instead, if γ Δt is above this,
+# of γ Δt/8 for each event, which leaves the mean as it is. They go pair by pair instead, if γ Δt
+# varies in time or with densities, or is above this,
 _NOTICEABLE = 1e-4
 _MOST_ENTRIES = 5e6  # if the kernel can be stored,
 _FEW_EACH, _FEW = 2, 200  # and while they number no more than so many a node, plus so many.

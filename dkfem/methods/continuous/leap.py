@@ -1,12 +1,14 @@
 """Rules that change at most their actor, over one step and to second order in it.
 
-1. Events are drawn at the rates of the start, and not yet applied.
-2. The rates are worked out again where those events lead. Where a rate has fallen, some events
-   are called off, and where it has risen, more are drawn, so that it counts as the mean of both.
+1. Events are drawn at the rates Λ of the start, and not yet applied. An agent whose rules end it
+   goes with the chance 1 − exp(−ΛΔt). Rules that spare it are a Poisson process while it lasts.
+2. The rates Λ′ are worked out where those events lead. Where Λ′ < Λ, each event is called off with
+   the chance (Λ − Λ′)/2Λ. Where Λ′ > Λ, the spared fire at (Λ′ − Λ)/2. So the mean of both counts.
 3. What the events made takes part for the rest of the step, and so does what that makes.
 
 Any two events of a step then have their true joint chance, which makes it of second order however
 few the agents. Only two that rule each other out do not, and `pairs` sees to those.
+Decay, and immigration with death, are exact at any step.
 """
 
 import math

@@ -2,7 +2,8 @@
 
 Each pair of nodes reacts for half a step, with the counts that the pairs before it have left. So
 no agent is used twice, and no count turns negative. The second half goes through the pairs
-backwards, which makes the whole of second order.
+backwards, which makes the whole of second order. A pair's events are timed one by one if they are
+few. On a split mesh, every rank does all the pairs near the seams.
 """
 
 import math

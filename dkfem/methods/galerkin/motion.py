@@ -1,4 +1,7 @@
-"""Diffusion, drift and crowding: the terms that move agents without changing their number."""
+"""Diffusion, drift and crowding: the terms that move agents without changing their number.
+
+A σ that varies has one value on each cell, and an absorbing wall is a stiff sink at its nodes.
+"""
 
 from mpi4py import MPI  # isort: skip  (it loads the MPI library that DOLFINx links to)
 

@@ -1,4 +1,8 @@
-"""Increments of truncated white noise: ΔW = √Δt Σₘ χₘ ζₘ, with χ orthonormal and ζ normal."""
+"""Increments of truncated white noise: ΔW = √Δt Σₘ χₘ ζₘ, with χ orthonormal and ζ normal.
+
+Cell noise has one χ for each cell, constant on it. Spectral noise has those of `fem.modes`, and a
+step then costs modes × nodes.
+"""
 
 import numpy as np
 

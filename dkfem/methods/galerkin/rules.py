@@ -102,7 +102,8 @@ class Interaction:
     def _at_partners(self, rule: Reaction, events: Floats, partners: Floats) -> Floats:
         """Share each node's events among the partners in range, by the transposed kernel.
 
-        Events with no partner in range stay where they are, so that their number is kept.
+        Events with no partner in range stay where they are, so that their number is kept. The
+        shares have no noise of their own, so a partner's products are too smooth below the radius.
         """
         space, kernel = self._space, self._kernels[rule.radius]
         events = space.whole(space.accumulate(events))

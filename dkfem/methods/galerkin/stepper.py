@@ -1,4 +1,8 @@
-"""The recursion (C + Δt A) β′ = C β + F Δt + G ΔB for the nodal densities β of each type."""
+"""The recursion (C + Δt A) β′ = C β + F Δt + G ΔB for the nodal densities β of each type.
+
+F and G are taken at max(β, 0), while β itself keeps its sign. Renormalising then scales the
+positive part of each type, so that every sum that the rules conserve has its first value.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce

@@ -1,4 +1,8 @@
-"""Warnings for models on which the paper's scheme is known to give wrong statistics."""
+"""Warnings for models on which the paper's scheme is known to give wrong statistics.
+
+Below about one agent a node the noise √ρ exceeds ρ. Clipping turns it into agents, which seed
+empty land, so fronts come early.
+"""
 
 import numpy as np
 

@@ -1,8 +1,8 @@
 """From a real increment back to whole agents, without bias and without losing one.
 
-The counts change by the differences of ⌊u + running sum⌋ along the nodes, with one uniform u.
-The sum runs on from rank to rank and starts afresh in each component of the mesh. A count that
-would be negative is left at zero, and the following nodes make up for it.
+The counts change by the differences of ⌊u + running sum⌋ along the nodes' Hilbert curve, with one
+uniform u. The sum runs on from rank to rank and starts afresh in each component of the mesh. A
+count that would be negative is left at zero, and the following nodes make up for it.
 """
 
 import numpy as np

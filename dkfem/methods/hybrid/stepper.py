@@ -1,4 +1,8 @@
-"""One step of the hybrid method. Its state is a whole number of agents for each node and type."""
+"""One step of the hybrid method. Its state is a whole number of agents for each node and type.
+
+The start is drawn, as it is part of the spread between runs. At second order the rules and jumps
+come between two half moves, and in the paper's step before a whole one.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Self

@@ -1,4 +1,8 @@
-"""Jumps in `hybrid` and `pde`: who leaves a node in a step, and where they land."""
+"""Jumps in `hybrid` and `pde`: who leaves a node in a step, and where they land.
+
+Those that leave are a binomial draw, and some of them jump again within the step. Routes share
+them out by multinomial draws, and a kernel as `scattering` says.
+"""
 
 import math
 

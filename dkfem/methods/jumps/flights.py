@@ -1,4 +1,7 @@
-"""Single jumps, from a uniform point of a node's region to the node whose region they land in."""
+"""Single jumps, from a uniform point of a node's region to the node whose region they land in.
+
+The two regions add a variance of about h²/6 along each axis.
+"""
 
 from typing import NamedTuple
 

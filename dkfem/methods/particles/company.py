@@ -1,4 +1,7 @@
-"""Rates that depend on the densities round each agent, from exact counts."""
+"""Rates that depend on the densities round each agent, from exact counts.
+
+A density is the number of others within the radius, over the ball's measure within the walls.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""The attraction–repulsion drift −∇Uᵢ = −Σⱼ u′(|Xᵢ − Xⱼ|) (Xᵢ − Xⱼ)/|Xᵢ − Xⱼ|."""
+"""The attraction–repulsion drift −∇Uᵢ = −Σⱼ u′(|Xᵢ − Xⱼ|) (Xᵢ − Xⱼ)/|Xᵢ − Xⱼ|.
+
+It is summed over adjacent cubes, with u′ from a table. It moves an agent at most one cut-off, so u
+may be infinite at 0. Agents at the very same point exert no force on each other.
+"""
 
 import math
 from collections.abc import Callable

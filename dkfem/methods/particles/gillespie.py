@@ -35,8 +35,8 @@ from dkfem.support.random import State, exponential, stream, uniform
 
 ENDLESS = -1
 _NOBODY = -1
-_FEW, _BURST = 2_000_000, 20
-_MOST_EVENTS, _MOST_EACH = 1e8, 100  # in a step, and more for each agent
+_FEW, _BURST = 2_000_000, 20  # a runaway has so many agents, plus so many for each it began with
+_MOST_EVENTS, _MOST_EACH = 1e8, 100  # candidates in a round, and more for each agent
 
 
 @compiled
@@ -192,7 +192,7 @@ def _run(
     size: int,
     scratch: Scratch,
 ) -> tuple[int, int]:
-    """One run's step. Gives its agents, the dead among them, and the room that it lacks."""
+    """One run's round. Gives its agents, the dead among them, and the room that it lacks."""
     leaves = _begin(rosters, rules, terrain, sources, agents[:size], scratch.keys)
     plans, tree, drawn, time = rosters.plans, rosters.tree, scratch.drawn, 0.0
     first_source, more, at_first = 2 * leaves - len(sources.born), len(agents) + 1, size

@@ -1,4 +1,9 @@
-"""The Euler–Maruyama step X ← X − (∇V + ∇U) Δt + σ √Δt ζ, mirrored at the walls."""
+"""The Euler–Maruyama step X ← X − (∇V + ∇U) Δt + σ √Δt ζ, mirrored at the walls.
+
+A move is reflected at every facet that it meets, so it cannot cut a corner or cross a strait. One
+that is shorter than the distance to any wall finds its cell from a raster, and any other walks
+from cell to cell.
+"""
 
 from typing import NamedTuple
 

@@ -3,6 +3,7 @@
 Where σ varies, an agent tries moves of the largest σ, and takes each with the chance D̄/D_max, D̄
 being the harmonic mean along the way. That is the same in both directions, so a uniform density
 stays uniform; and on a line a steady flux is exact, however sharp a change. Drift is Heun's.
+An absorbing wall also takes an agent that touched it within a move, by a Brownian bridge's chance.
 """
 
 from typing import NamedTuple
