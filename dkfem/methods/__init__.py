@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dkfem.model import Model, Time
 
 NAMES = ("hybrid", "galerkin", "particles", "pde")
+DENSITY_METHODS = tuple(name for name in NAMES if name != "particles")
 
 
 def order_of(method: str, time: "Time") -> int:

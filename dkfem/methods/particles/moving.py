@@ -32,13 +32,17 @@ def _check_length(longest: float, sites: Sites) -> None:
         )
 
 
+def _short_move(sites: Sites) -> float:
+    return float(min(_CELL * sites.domain.size, _DOMAIN * max(sites.terrain.extent)))
+
+
 class _Roamers:
     """The `Land` of some types that move alike, at any time."""
 
     def __init__(self, motion: Motion, kinds: Array, sites: Sites, dt: float, door: Floats) -> None:
         self._motion, self._sites, self._dt = motion, sites, dt
         domain, varies = sites.domain, motion.sigma.constant is None
-        short = min(_CELL * domain.size, _DOMAIN * max(sites.terrain.extent))
+        short = _short_move(sites)
         longest = np.full(len(domain.cells), short if varies else np.inf)
         sinks, chosen = np.zeros((0, domain.dimension + 1), bool), slice(0)
         if motion.absorbing is not None:
@@ -128,13 +132,15 @@ class Mover:
         spread = float(np.max(self._model.sigmas)) * np.sqrt(self._dt)
         corners, safe = doors(self._model.domain)
         ratio = spread / safe.min(initial=np.inf)
-        excess = ratio / _TOO_NARROW / (np.sqrt(MOST_PARTS) if in_time else 1)
-        if excess > 1:
+        varies = any(motion.sigma.constant is None for motion in self._model.motions)
+        excess = ratio / _TOO_NARROW / (np.sqrt(MOST_PARTS) if in_time and not varies else 1)
+        longest = _short_move(self._sites) if varies else np.inf
+        if excess * min(1, longest / (spread or 1)) > 1:
             warn(
                 "Particles will pass too slowly through narrow gaps, such as that near "
                 f"{show_point(corners[0])}, as a move is too long for them. If those matter, use "
                 f"a step of {self._dt * parts / excess**2:.2g} or less"
-                f"{'' if in_time else ', or order = 2'}."
+                f"{'' if in_time or varies else ', or order = 2'}."
             )
         careful = in_time and ratio > 1
         return longest_moves(self._model.domain) if careful else np.empty(0, np.float32)

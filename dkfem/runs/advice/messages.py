@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkfem.methods import NAMES, order_of
+from dkfem.methods import DENSITY_METHODS, NAMES, order_of
 from dkfem.model import Model
 from dkfem.model.scales.steps import MOST_PARTS, forecast_of
 from dkfem.model.scales.strains import strains
@@ -19,7 +19,6 @@ from dkfem.results.layout import time_of
 from dkfem.runs.advice.readings import Reading, mesh_readings
 from dkfem.support.errors import warn
 
-_ON_MESH = tuple(name for name in NAMES if name != "particles")
 _HOPPING = ("hybrid", "pde")  # galerkin has a warning of its own
 _STEP = "Use a step of {scale} or less."
 _SIZE = "Use a mesh size of {scale} or less"
@@ -96,14 +95,14 @@ STEP_LIMITS = {
 MESH_LIMITS = {
     "front": Limit(
         0.75,
-        _ON_MESH,
+        DENSITY_METHODS,
         "The mesh is too coarse for the front of '{subject}': the mesh size over the front's "
         "width is about {value}",
         _FINER,
     ),
     "diffusion limit": Limit(
         0.04,
-        _ON_MESH,
+        DENSITY_METHODS,
         "The rule '{subject}' is limited by diffusion at distances below the mesh size, and will "
         "fire too often: the relative excess is about {value}",
         "Use a larger radius with the same rate × radius^dimension, a mesh as fine as the radius, "
@@ -111,7 +110,7 @@ MESH_LIMITS = {
     ),
     "immobile": Limit(
         0.05,
-        _ON_MESH,
+        DENSITY_METHODS,
         "The reactants of '{subject}' don't wander, and the mesh is too coarse to tell which are "
         "in range, so the rule will fire too often: the relative excess is about {value}",
         f"Use a mesh size well below the radius, or {_PARTICLES}",
@@ -139,14 +138,14 @@ MESH_LIMITS = {
     ),
     "wall": Limit(
         0.6,
-        _ON_MESH,
+        DENSITY_METHODS,
         "The mesh is too coarse for '{subject}' at the absorbing boundary, and will remove too "
         "many: the mesh size over the width that it starts with or spreads to is about {value}",
         _FINER,
     ),
     "neighbours": Limit(
         0.1,
-        _ON_MESH,
+        DENSITY_METHODS,
         "The rate of '{subject}' is not linear in density(), and few agents are within its "
         "radius, so chance decides more than the mesh can tell: one over their number is about "
         "{value}",
@@ -161,14 +160,14 @@ MESH_LIMITS = {
     ),
     "start": Limit(
         1.0,
-        _ON_MESH,
+        DENSITY_METHODS,
         "The mesh is too coarse for the start of '{subject}': the mesh size over the width that "
         "it spreads to is about {value}",
         _FINER,
     ),
     "pair range": Limit(
         0.75,
-        _ON_MESH,
+        DENSITY_METHODS,
         "The mesh is too coarse for the pair potential: the mesh size over its range is about "
         "{value}",
         _FINER,

@@ -1,7 +1,6 @@
 """`compare`: its arguments, and the checks that come before the work."""
 
 import os
-import secrets
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -11,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
-from dkfem.methods import NAMES, check_suits, refusal
+from dkfem.methods import DENSITY_METHODS, check_suits, refusal
 from dkfem.model import Model
 from dkfem.results import Layout
 from dkfem.results.layout import time_of
 from dkfem.results.output import Output
 from dkfem.results.selection import checked_choice
 from dkfem.runs.advice import warn_of_advice
+from dkfem.runs.identity import seed_or_new
 from dkfem.runs.job import check_output, communicator
 from dkfem.runs.progress import duration
 from dkfem.runs.sharing import whole_number
@@ -30,7 +30,6 @@ from dkfem.support.parallel import on_root, together, warnings_once
 if TYPE_CHECKING:
     from dkfem.studies.compare.result import Comparison
 
-DENSITY_METHODS = tuple(name for name in NAMES if name != "particles")
 _SNAPSHOTS = 20
 _AGENT_STEP = 6e-8  # seconds, roughly
 _LONG_WAIT = 1800.0
@@ -160,7 +159,7 @@ def compare(
                 0.025 if runs is None else 0.05,  # looking after every round has its price
             )
             runs = None if runs is None else whole_number("runs", runs, 2)
-            seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
+            seed = seed_or_new(seed)
             if not (isinstance(minutes, Real) and minutes > 0):
                 raise DkfemError(f"minutes is {minutes!r}. Give a positive number, like 5.")
             check_output(model, Layout.of(model), 1 + (runs or 0) // rounds.PILOT, 5)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import shapely
@@ -30,6 +32,15 @@ def test_agents_pass_a_narrow_door_at_the_rate_of_diffusion(walls):
     assert share_through(rooms(walls), "particles", step=0.1) == pytest.approx(exact, rel=0.055)
     with pytest.warns(DkfemWarning, match=r"too slowly .* near \((0\.9|1)[.\d]*, 0\.[3-6]"):
         assert share_through(rooms(walls), "particles", step=0.1, order=1) < 0.87 * exact
+
+
+def test_where_sigma_varies_a_door_that_moves_are_too_long_for_is_warned_of():
+    domain = Domain.from_outline(FLOOR - shapely.box(0.95, 0.04, 1.05, 1), 0.1)
+    model = Model(domain, sigma="1 + x/100", species={"a": Species(9)}, time=Time(0.002, 0.002))
+    with pytest.warns(DkfemWarning, match="too slowly"):
+        final(model, 1, "particles")
+    with warnings.catch_warnings(action="error"):
+        final(model.replace(sigma=1), 1, "particles")
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
