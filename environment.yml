@@ -13,6 +13,7 @@ dependencies:
   - c-compiler
   - python-gmsh>=4.13
   - arviz-stats>=1.0
+  - contourpy>=1.2.1
   - emcee>=3.1.6
   - h5netcdf>=1.6
   - h5py>=3.11
@@ -38,3 +39,8 @@ dependencies:
   - hypothesis
   - openpyxl
   - pytest
+  - xugrid>=0.15
+  - furo
+  - latex2mathml
+  - myst-nb
+  - sphinx-argparse

@@ -7,13 +7,11 @@ The files ship with dkfem. README.md, beside this script, says where the sources
 """
 
 import argparse
-import json
 from pathlib import Path
 
 import numpy as np
-import rasterio
 import shapely
-from natural_earth import PER_DEGREE, elevation_in, land_in, read_layer, write_bytes
+from natural_earth import land_in, read_layer, write_heights, write_shape
 from scipy.spatial.distance import cdist
 
 import dkfem
@@ -22,12 +20,6 @@ EXAMPLES = Path(dkfem.__file__).parent / "examples"
 BOUNDS = WEST, SOUTH, EAST, NORTH = -11, 31, 41, 62
 TUNIS = shapely.Point(10, 36)
 LEAST_ISLAND, LEAST_NECK = 0.02, 0.04  # in square degrees and degrees: about 200 km² and 4 km
-COARSER = 2  # pixels of the source along each side of one of ours
-
-
-def write_shape(path, shape):
-    text = json.dumps(shapely.geometry.mapping(shapely.set_precision(shape, 0.01)))
-    path.write_text(text.replace(" ", "") + "\n")
 
 
 def coast(path):
@@ -43,12 +35,12 @@ def coast(path):
 def derive(args):
     land = coast(args.land)
     write_shape(args.out / "neolithic_coast.geojson", land)
+    others = shapely.get_parts(land_in(args.land, BOUNDS).difference(land.buffer(0.1)))
+    others = shapely.MultiPolygon(list(others[shapely.bounds(others)[:, 1] < SOUTH + 0.1]))
+    write_shape(args.out / "neolithic_africa.geojson", others.simplify(0.03))
     rivers = shapely.union_all(read_layer(args.water, "rivers")).intersection(land)
     write_shape(args.out / "neolithic_rivers.geojson", shapely.line_merge(rivers).simplify(0.04))
-    height = elevation_in(args.elevation, BOUNDS).clip(0)
-    height = height.reshape(len(height) // COARSER, COARSER, -1, COARSER).mean(axis=(1, 3))
-    grid = rasterio.Affine(COARSER / PER_DEGREE, 0, WEST, 0, -COARSER / PER_DEGREE, NORTH)
-    write_bytes(args.out / "neolithic_height.tif", height, grid, 25, "m")
+    write_heights(args.out / "neolithic_height.tif", args.elevation, BOUNDS, 2)
 
 
 def dates(args):

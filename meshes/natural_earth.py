@@ -1,5 +1,7 @@
 """Reading the sources of the maps. README.md, beside this script, says where they are."""
 
+import json
+
 import h5py
 import numpy as np
 import pyogrio
@@ -45,3 +47,16 @@ def write_bytes(path, values, grid, scale, unit):
     with rasterio.open(path, "w", compress="deflate", predictor=2, **layout, **where) as file:
         file.write(stored, 1)
         file.scales, file.units = [scale], [unit]
+
+
+def write_heights(path, source, bounds, coarser):
+    """Metres above the sea, with so many pixels of the source along each side of one of ours."""
+    height, side = elevation_in(source, bounds).clip(0), coarser / PER_DEGREE
+    height = height.reshape(len(height) // coarser, coarser, -1, coarser).mean(axis=(1, 3))
+    write_bytes(path, height, rasterio.Affine(side, 0, bounds[0], 0, -side, bounds[3]), 25, "m")
+
+
+def write_shape(path, shape):
+    """GeoJSON, to about a kilometre."""
+    text = json.dumps(shapely.geometry.mapping(shapely.set_precision(shape, 0.01)))
+    path.write_text(text.replace(" ", "") + "\n")

@@ -13,7 +13,8 @@ pip install --quiet --disable-pip-version-check uv
 install=(uv pip install --quiet --python "$work/env/bin/python")
 "${install[@]}" --resolution lowest-direct --requirements pyproject.toml
 "${install[@]}" --resolution lowest-direct "arviz>=1.0"
-"${install[@]}" hypothesis openpyxl pytest pytest-xdist "setuptools>=77"
+"${install[@]}" hypothesis openpyxl pytest pytest-xdist "setuptools>=77" "xugrid>=0.15" \
+    furo latex2mathml myst-nb sphinx-argparse
 "${install[@]}" --no-deps --no-build-isolation --config-settings editable_mode=compat --editable .
 uv pip freeze --quiet --python "$work/env/bin/python" | grep == | paste -sd ' '
 pytest "$@"

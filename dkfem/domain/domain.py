@@ -203,7 +203,10 @@ class Domain(Mesh):
                 A shapely geometry is in plain x and y.
             layer: The layer to read, if several have polygons. In KML it is a folder.
             clip: The part to keep, as `[[west, south], [east, north]]`. If west is above east,
-                it crosses the date line.
+                it crosses the date line. Pictures show the rest of this box as water, so leave it
+                out if the outline is a border and not a coast.
+            backdrop: A file with more land, which pictures show within the `clip`. No agent goes
+                there.
             bridges: Strips of land to add, like `[{"ends": [(x0, y0), (x1, y1)], "width": 30}]`.
                 Both ends must be on land. The default width is 1.5 times `coast_size`.
             islands: `"keep"`, the default; `"drop"` for the largest part alone; or the least area
@@ -227,8 +230,8 @@ class Domain(Mesh):
         notes: list[str] = []
         with blaming(path := _as_path(source) if isinstance(source, str | os.PathLike) else None):
             mesh = outline_to_mesh(path or source, parse_options(size, options), notes)
-        points, cells, crs, unit = mesh
-        return cls(points, cells, crs=crs, unit=unit, notes=notes)
+        points, cells, crs, unit, backdrop = mesh
+        return cls(points, cells, crs=crs, unit=unit, notes=notes).on(backdrop)
 
     @classmethod
     @_noting_files

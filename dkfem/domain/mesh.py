@@ -2,7 +2,7 @@
 
 import hashlib
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,6 +20,13 @@ class Mesh:
     cells: Ints
     neighbours: Ints
     """The cell across the facet opposite each corner, or -1 at the boundary."""
+    backdrop: Floats | None = None
+    """What pictures show round it, as `geo.backdrop` describes."""
+
+    def on(self, backdrop: Floats | None) -> Self:
+        """Give a mesh that has just been made its backdrop."""
+        vars(self)["backdrop"] = None if backdrop is None else frozen(backdrop)
+        return self
 
     @cached_property
     def cell_measure(self) -> Floats:

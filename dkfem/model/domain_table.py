@@ -36,16 +36,9 @@ def domain_in(source: Any, folder: Path) -> Domain:
         settings["size"] = values.positive("domain.size", settings["size"])
     kind, version = kinds[0], tuple[int, ...]()
     if kind == "file":
-        if not isinstance(settings["file"], str | os.PathLike):
-            raise values.wrong("domain.file", settings["file"], "a file name, in quotes")
-        path = locate(os.fspath(settings["file"]), folder)
-        settings["file"] = str(path)
-        with naming("domain.file"):
-            version = stamp(path)
-            with blaming(path):
-                others = sidecars(path) if is_outline(path) else companions(path)
-            for other in others:
-                version += stamp(other)
+        for key in sorted(settings.keys() & {"file", "backdrop"}):
+            settings[key], stamps = _file(f"domain.{key}", settings[key], folder)
+            version += stamps
     else:
         values.table("domain", settings, required=("size",))
         for key in settings.keys() & OUTLINE_OPTIONS:
@@ -58,6 +51,18 @@ def domain_in(source: Any, folder: Path) -> Domain:
         raise SettingError(
             f"{'domain.file' if kind == 'file' else 'domain'}: {error}"
         ) from error.__cause__
+
+
+def _file(key: str, name: Any, folder: Path) -> tuple[str, tuple[int, ...]]:
+    """A file's path, and what changes when it or one of its companions does."""
+    if not isinstance(name, str | os.PathLike):
+        raise values.wrong(key, name, "a file name, in quotes")
+    path = locate(os.fspath(name), folder)
+    with naming(key):
+        version = stamp(path)
+        with blaming(path):
+            others = sidecars(path) if is_outline(path) else companions(path)
+        return str(path), version + tuple(part for other in others for part in stamp(other))
 
 
 def _listed(value: Any) -> Any:

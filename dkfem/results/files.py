@@ -2,10 +2,10 @@
 
 import io
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _REQUIRED = ("totals", "density_mean", "density_std", "node_measure", "points", "cells")
+_COMPLETE = ("node_x", "node_y", "node_z")  # like coordinates, CF allows them no missing values
 
 type PathLike = str | os.PathLike[str]
 
@@ -49,15 +50,30 @@ def replacing(path: PathLike) -> Iterator[Path]:
             scratch.unlink()
 
 
-def write_dataset(dataset: "xr.Dataset", path: PathLike) -> None:
-    """Write a dataset as netCDF-4."""
-    packed = ["arrival_histogram"] + ["density_std"] * (dataset.sizes.get("run") == 1)
-    encoding = {name: {"zlib": True, "complevel": 1} for name in packed if name in dataset}
-    # HDF5 cannot recover from a full disk, so it writes to memory and Python writes the file.
+def _with_plain_text(dataset: "xr.Dataset") -> "xr.Dataset":
+    """With its variables' attributes as bytes, as QGIS needs. Only ASCII reads back that way."""
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        texts = {key: text for key, text in variable.attrs.items() if isinstance(text, str)}
+        variable.attrs |= {key: np.bytes_(text) for key, text in texts.items() if text.isascii()}
+        if name in dataset.coords or name in _COMPLETE:
+            variable.encoding["_FillValue"] = None
+    return dataset
+
+
+def write_netcdf(data: "xr.Dataset | xr.DataTree", path: PathLike, **options: Any) -> None:
+    """HDF5 cannot recover from a full disk, so it writes to memory and Python writes the file."""
     content = io.BytesIO()
-    dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    data.to_netcdf(content, engine="h5netcdf", **options)
     with replacing(path) as scratch:
         scratch.write_bytes(content.getvalue())  # a view, kept by an error, would crash Python
+
+
+def write_dataset(dataset: "xr.Dataset", path: PathLike) -> None:
+    """Write a result or a sweep as netCDF-4."""
+    packed = ["arrival_histogram"] + ["density_std"] * (dataset.sizes.get("run") == 1)
+    encoding = {name: {"zlib": True, "complevel": 1} for name in packed if name in dataset}
+    write_netcdf(_with_plain_text(dataset), path, encoding=encoding)
 
 
 def is_result(path: Path) -> bool:
@@ -71,27 +87,39 @@ def is_result(path: Path) -> bool:
     return False
 
 
-def read_result(path: PathLike) -> "xr.Dataset":
-    """Read a whole result file, or the result.nc in a folder."""
+def read_netcdf(
+    path: PathLike, name: str, what: str, latest: int, is_one: Callable[["xr.DataTree"], bool]
+) -> tuple["xr.DataTree", Path]:
+    """Read the whole of a file, or of that `name` in a folder. Returns it with its path."""
     import xarray as xr
 
     path = Path(os.path.expanduser(path))
-    path = path / "result.nc" if path.is_dir() else path
-    remedy = "Give the result.nc that a run wrote, or its folder."
+    path = path / name if path.is_dir() else path
+    remedy = f"Give the {name} that dkfem wrote, or its folder."
     if not path.exists():
         raise DkfemError(f"There is no file '{path}'. {remedy}")
     try:
-        dataset = xr.load_dataset(path, engine="h5netcdf")
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise DkfemError(f"'{path}' is damaged or is not netCDF-4 ({error}). {remedy}") from error
-    version = dataset.attrs.get("format_version")
-    numbered = isinstance(version, int | np.integer)
-    if numbered and dataset.attrs["format_version"] > FORMAT_VERSION:
+    version = tree.attrs.get("format_version")
+    if isinstance(version, int | np.integer) and version > latest:
         raise DkfemError(
             f"'{path}' has format version {version}, and this dkfem reads up to version "
-            f"{FORMAT_VERSION}. Upgrade dkfem."
+            f"{latest}. Upgrade dkfem."
         )
-    required = ("totals",) if "varied" in dataset.attrs else _REQUIRED  # a sweep may lack fields
-    if not numbered or any(name not in dataset for name in required):
-        raise DkfemError(f"'{path}' is not the result of a dkfem run. {remedy}")
-    return dataset
+    if not (isinstance(version, int | np.integer) and is_one(tree)):
+        raise DkfemError(f"'{path}' is not {what}. {remedy}")
+    return tree, path
+
+
+def _has_runs(tree: "xr.DataTree") -> bool:
+    required = ("totals",) if "varied" in tree.attrs else _REQUIRED  # a sweep may lack fields
+    return all(name in tree for name in required)
+
+
+def read_result(path: PathLike) -> "xr.Dataset":
+    """Read a result or a sweep, or the result.nc in a folder."""
+    what = "the result of a dkfem run"
+    return read_netcdf(path, "result.nc", what, FORMAT_VERSION, _has_runs)[0].to_dataset()

@@ -1,5 +1,7 @@
 """Times, units and names as people read them."""
 
+import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,3 +54,11 @@ def over_runs(dataset: "Dataset") -> str:
     """What a mean is taken over, as a phrase to append."""
     runs = dataset.sizes["run"]
     return f", mean of {runs:,} runs" if runs > 1 else ""
+
+
+def file_stems(species: Sequence[str]) -> list[str]:
+    """Names that are safe and distinct on any file system, and within a netCDF file."""
+    plain = [re.sub(r"\W+", "_", name).strip("_")[:40] for name in species]
+    if all(plain) and len({name.casefold() for name in plain}) == len(plain):
+        return plain
+    return [f"{number}_{name}".rstrip("_") for number, name in enumerate(plain, 1)]

@@ -29,7 +29,6 @@ def _versions() -> str:
 def units_of(layout: Layout) -> dict[str, Any]:
     """The attributes that give the numbers their meaning."""
     attributes = {
-        # Not called "units", which would make readers turn model times into dates or durations.
         "time_unit": layout.time.unit,
         "length_unit": layout.domain.unit,
         "crs": layout.domain.crs,

@@ -1,11 +1,11 @@
 """The pictures and exports that a run leaves in its folder."""
 
-import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dkfem.domain import Domain
+from dkfem.results.labels import file_stems
 from dkfem.results.selection import by_spread, names
 from dkfem.results.xdmf import write_xdmf
 
@@ -15,20 +15,12 @@ if TYPE_CHECKING:
 _MOST_SPECIES_DRAWN = 3
 
 
-def _file_names(species: Sequence[str]) -> list[str]:
-    """Names that are safe and distinct on any file system."""
-    plain = [re.sub(r"\W+", "_", name).strip("_")[:40] for name in species]
-    if all(plain) and len({name.casefold() for name in plain}) == len(plain):
-        return plain
-    return [f"{number}_{name}".rstrip("_") for number, name in enumerate(plain, 1)]
-
-
 def report_files(species: Sequence[str], tabulated: Collection[str]) -> list[str]:
     """The files that a report on these types may have, with these `tables.TABLES`."""
     return [
         *("fields.xdmf", "fields.h5", "totals.png", "arrival.png", "animation.gif"),
         *(f"{name}.csv" for name in tabulated),
-        *(f"snapshots_{stem}.png" for stem in _file_names(species)),
+        *(f"snapshots_{stem}.png" for stem in file_stems(species)),
     ]
 
 
@@ -49,7 +41,7 @@ def write_report(dataset: "Dataset", domain: Domain, folder: Path) -> None:
 
     save_figure(plot_totals(dataset, None), folder / "totals.png")
     view, order = view_of(domain, None), by_spread(dataset)
-    stems = _file_names(names(dataset, "species"))
+    stems = file_stems(names(dataset, "species"))
     for s in order[:_MOST_SPECIES_DRAWN]:
         save_figure(plot_snapshots(dataset, view, s), folder / f"snapshots_{stems[s]}.png")
     save_figure(plot_arrival(dataset, view, order[0]), folder / "arrival.png")

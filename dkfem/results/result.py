@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 from dkfem.domain import Domain
 from dkfem.model.sites import TABLE_SUFFIXES
 from dkfem.results import fields, files, summary
+from dkfem.results.conventions import with_conventions
 from dkfem.results.files import PathLike
 from dkfem.results.output import REPORT, Output
 from dkfem.results.selection import checked_choice, names, snapshot_index, species_index
+from dkfem.results.variables import domain_in
 from dkfem.support import display
 from dkfem.support.errors import DkfemError
 
@@ -27,10 +29,29 @@ type Plane = str | tuple[str, float] | None
 
 
 class Result:
-    """The statistics of one or more runs of a model. All of them are in `dataset`.
+    """The statistics of one or more runs of a model, as `simulate` or `Result.open` returns them.
 
-    Where `species` may be left out, it is the one that gains most agents. A `time` picks the
-    nearest snapshot. In 3D, pictures show the `plane` given as "z" or ("z", 0.25).
+    Args:
+        dataset: the variables of a result file, as an xarray dataset.
+
+    Attributes:
+        dataset: all of the result. It is what `save` writes.
+
+    Examples:
+        The examples of the methods use this `result`.
+
+        >>> import dkfem
+        >>> model = dkfem.Model(
+        ...     dkfem.Domain.rectangle((0, 0), (10, 2), size=0.5),
+        ...     sigma=1,
+        ...     species={"old": dkfem.Species(1950), "new": dkfem.Species(50, near=(0, 1))},
+        ...     rules=[dkfem.Rule("old + new -> 2 new", rate=0.005, radius=0.7)],
+        ...     places={"ford": (5, 1)},
+        ...     regions={"east": "x > 5"},
+        ... )
+        >>> result = dkfem.simulate(model, end=20, runs=3, seed=1)
+        >>> result.dataset.sizes["run"]
+        3
     """
 
     inputs: frozenset[str] = frozenset()
@@ -50,31 +71,64 @@ class Result:
 
     @classmethod
     def open(cls, path: PathLike) -> Result:
-        """Read a result file, or the result.nc in a folder."""
+        """Read a result that this or an earlier release saved.
+
+        Args:
+            path: the file, or the folder that holds it as result.nc.
+
+        Examples:
+            >>> result.save("result.nc")
+            >>> dkfem.Result.open("result.nc").dataset.attrs["seed"].item()
+            1
+        """
         dataset = files.read_result(path)
         if "varied" in dataset.attrs:
             raise DkfemError(f"'{path}' holds a sweep, not one result. Open it with xarray.")
         return cls(dataset)
 
     def save(self, path: PathLike) -> None:
-        """Write the result as netCDF. The file appears whole or not at all."""
-        files.write_dataset(self.dataset, self._target(path))
+        """Write the whole result as netCDF-4, which xarray, xugrid and QGIS open.
+
+        Like every export, the file appears whole or not at all. It replaces one of the same name,
+        unless that is an input of the model.
+
+        Args:
+            path: the file to write, usually ending in .nc.
+
+        Examples:
+            >>> result.save("result.nc")
+        """
+        files.write_dataset(with_conventions(self.dataset), self._target(path))
 
     @cached_property
     def domain(self) -> Domain:
         """The mesh, with its map projection."""
-        data = self.dataset
-        crs, unit = data.attrs.get("crs"), data.attrs.get("length_unit")
-        return Domain(data["points"].values, data["cells"].values, crs=crs, unit=unit)
+        return domain_in(self.dataset, self.dataset.attrs)
 
     def totals(self, region: str | None = None) -> DataArray:
-        """Agents by (run, time, species), in all or in one of the model's regions."""
+        """The number of agents of each type, in each run and at every step.
+
+        Args:
+            region: the name of one of the model's regions; by default, the whole domain.
+
+        Examples:
+            >>> result.totals("east").dims
+            ('run', 'time', 'species')
+        """
         from dkfem.results import observables
 
         return observables.totals(self.dataset, region)
 
     def mean_totals(self, region: Any) -> DataArray:
-        """Mean agents by (snapshot, species) in any region, given as in a model: "x > 0", say."""
+        """The agents in a region that the model need not have named, as a mean over the runs.
+
+        Args:
+            region: as in a model: a condition like "lon < 30", or the file of an outline.
+
+        Examples:
+            >>> result.mean_totals("x < 2").dims
+            ('snapshot', 'species')
+        """
         from dkfem.results import observables
 
         return observables.mean_totals(self.dataset, self.domain, region)
@@ -82,7 +136,20 @@ class Result:
     def time_to_share(
         self, species: str | None = None, share: float = 0.75, *, region: str | None = None
     ) -> DataArray:
-        """Each run's first time with at least `share` of the agents in `species`; NaN if never."""
+        """The first time in each run at which a type makes up a share of the agents.
+
+        A run that never gets there has NaN. xarray's `mean` skips those, so look for them first.
+
+        Args:
+            species: the name of a type; by default, the one that gains most agents.
+            share: a number from 0 to 1.
+            region: count only the agents in this one of the model's regions.
+
+        Examples:
+            >>> half = result.time_to_share("new", 0.5)
+            >>> int(half.notnull().sum())
+            3
+        """
         from dkfem.results import observables
 
         s = species_index(self.dataset, species)
@@ -91,10 +158,21 @@ class Result:
     def arrival(
         self, species: str | None = None, *, quantiles: Sequence[float] = (0.05, 0.5, 0.95)
     ) -> Dataset:
-        """At each node, the share of runs `reached`, and statistics of the arrival time.
+        """When a type arrives at each node of the mesh.
 
-        `time_mean`, `time_std`, `time_min` and `time_max` are over the runs that arrive.
-        `time_quantile` is the time by which a share `q` of all runs has arrived, or NaN.
+        Args:
+            species: the name of a type; by default, the one that gains most agents.
+            quantiles: the shares of the runs for which to give the time.
+
+        Returns:
+            By node: `reached`, the share of the runs in which it arrives; `time_mean`, `time_std`,
+            `time_min` and `time_max` over those runs; and `time_quantile`, the time by which a
+            share `q` of all runs has arrived, or NaN if too few did. Quantiles come from a
+            histogram of up to 256 bins (fewer on a large mesh), and are right to within a bin.
+
+        Examples:
+            >>> result.arrival("new")["reached"].min().item()
+            1.0
         """
         from dkfem.results import observables
 
@@ -107,10 +185,19 @@ class Result:
         *,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     ) -> DataFrame:
-        """The statistics of `arrival`, with a row for each place.
+        """When a type arrives at some places: the statistics of `arrival`, as a pandas table.
 
-        `places` are names of the model's places (default: all), or new places, given as to a
-        model: a mapping from names to coordinates, or a table's file.
+        Args:
+            species: the name of a type; by default, the one that gains most agents.
+            places: names of the model's places, by default all; their quantiles are exact. Or new
+                places, as a dictionary of names and coordinates or as a table's file.
+            quantiles: the shares of the runs for which to give the time.
+
+        Examples:
+            >>> result.arrival_at("new", {"cave": (8, 1)})[["reached"]]
+                   reached
+            place
+            cave       1.0
         """
         from dkfem.results import observables
 
@@ -123,9 +210,17 @@ class Result:
     def density(
         self, species: str | None = None, time: float | None = None, *, comm: Any = None
     ) -> Function:
-        """The mean density at `time` (default: the end), as a piecewise linear DOLFINx function.
+        """The mean density of a type, as a piecewise linear DOLFINx function.
 
-        Its mesh is whole on this rank, or split over `comm`, on which the call is then collective.
+        Args:
+            species: the name of a type; by default, the one that gains most agents.
+            time: the snapshot nearest to this time is taken; by default, the last.
+            comm: MPI ranks to split the function's mesh over, all of which must then call this. By
+                default each rank gets the whole.
+
+        Examples:
+            >>> result.density("new", time=10).x.array.shape
+            (105,)
         """
         from dkfem.fem.space import function_space  # isort: skip  (it starts MPI and PETSc)
 
@@ -139,7 +234,14 @@ class Result:
         return function
 
     def to_xdmf(self, path: PathLike) -> None:
-        """Write every snapshot and the arrival times for ParaView, with a .h5 file beside it."""
+        """Write every snapshot and the arrival times for ParaView, named SPECIES_QUANTITY.
+
+        Args:
+            path: a file ending in .xdmf. The arrays go into a .h5 file beside it.
+
+        Examples:
+            >>> result.to_xdmf("fields.xdmf")
+        """
         from dkfem.results.xdmf import heavy_file, write_xdmf
 
         self._target(heavy_file(path))
@@ -154,10 +256,17 @@ class Result:
         time: float | None = None,
         pixel: float | None = None,
     ) -> None:
-        """Write a map in the domain's projection, with pixels of side `pixel` in its unit.
+        """Write a map for a GIS, in the domain's projection and with NaN outside the domain.
 
-        `quantity` is "arrival", "arrival_std" or "arrival_reached", or at `time` (default: the
-        end) "density", "density_std" or "share".
+        Args:
+            path: the file to write, usually ending in .tif.
+            species: the name of a type; by default, the one that gains most agents.
+            quantity: one that `plot_arrival` or `plot_snapshots` takes.
+            time: for a quantity of the snapshots, the nearest is taken; by default, the last.
+            pixel: the side of a pixel in the mesh's unit; by default, about half the mesh size.
+
+        Examples:
+            >>> result.to_geotiff("arrival.tif", "new")
         """
         from dkfem.results.geotiff import write_geotiff
 
@@ -167,13 +276,34 @@ class Result:
         write_geotiff(self.domain, values, self._target(path), pixel, description)
 
     def to_csv(self, path: PathLike, table: str | DataFrame = "totals") -> None:
-        """Write "totals", "places", "regions", "clusters", or a table from `arrival_at`."""
+        """Write a table for a spreadsheet, as UTF-8.
+
+        A name that starts with =, +, - or @ gets a quote in front, so that it stays text.
+
+        Args:
+            path: the file to write.
+            table: "totals", "places", "regions" or "clusters", with statistics over the runs; or a
+                table from `arrival_at`.
+
+        Examples:
+            >>> result.to_csv("arrivals.csv", "places")
+        """
         from dkfem.results import tables
 
         tables.write_csv(tables.table(self.dataset, table), self._target(path))
 
     def plot_totals(self, region: str | None = None) -> Figure:
-        """Agents against time, with the spread over runs, and clusters if they were counted."""
+        """Draw the agents of each type against time, in a band that holds 90% of the runs.
+
+        Clusters are drawn too, if the model counts them. Like every picture, this is a matplotlib
+        figure that needs no screen, and leaves pyplot and its settings alone.
+
+        Args:
+            region: the name of one of the model's regions; by default, the whole domain.
+
+        Examples:
+            >>> result.plot_totals().savefig("totals.png")
+        """
         from dkfem.results.pictures.series import plot_totals
 
         return plot_totals(self.dataset, region)
@@ -186,7 +316,22 @@ class Result:
         times: Sequence[float] | None = None,
         plane: Plane = None,
     ) -> Figure:
-        """Panels of "density", "density_std" or "share", at six times or the given ones."""
+        """Draw a type at several times, on one scale: as maps, or on a line as curves.
+
+        An arrow on the colour bar means that up to 0.5% of the nodes lie beyond it. Agents whose
+        positions were kept show as dots, at most 20,000 of them.
+
+        Args:
+            species: the name of a type; by default, the one that gains most agents.
+            quantity: "density", its standard deviation over the runs "density_std", or the type's
+                "share" of all agents.
+            times: the snapshots nearest to these are drawn; by default, six.
+            plane: in 3D, the plane to show, like "x" or ("z", 0.25). The default halves the
+                thinnest axis.
+
+        Examples:
+            >>> result.plot_snapshots("new", "share", times=[5, 10]).savefig("shares.png")
+        """
         from dkfem.results.pictures.snapshots import plot_snapshots
 
         s = species_index(self.dataset, species)
@@ -195,7 +340,21 @@ class Result:
     def plot_arrival(
         self, species: str | None = None, quantity: str = "arrival", *, plane: Plane = None
     ) -> Figure:
-        """A map of the mean "arrival" time, of "arrival_std" or of "arrival_reached"."""
+        """Draw when a type arrives: a map with isochrones and the model's places, or a curve.
+
+        Isochrones are smoothed over 1% of the map's width. The first 40 places are named,
+        wherever a name covers nothing else.
+
+        Args:
+            species: the name of a type; by default, the one that gains most agents.
+            quantity: the mean "arrival" time, its standard deviation "arrival_std", or
+                "arrival_reached", the share of the runs that get there.
+            plane: in 3D, the plane to show, like "x" or ("z", 0.25). The default halves the
+                thinnest axis.
+
+        Examples:
+            >>> result.plot_arrival("new").savefig("arrival.pdf")
+        """
         from dkfem.results.pictures.arrival import plot_arrival
 
         checked_choice("quantity", quantity, fields.ARRIVAL_FIELDS)
@@ -210,16 +369,34 @@ class Result:
         *,
         plane: Plane = None,
     ) -> None:
-        """Write a GIF with a frame for each snapshot, or for 200 of them if there are more."""
+        """Write a film with a frame for each snapshot, or for 200 of them if there are more.
+
+        Args:
+            path: a file ending in .gif.
+            species: the name of a type; by default, the one that gains most agents.
+            quantity: as for `plot_snapshots`.
+            plane: as for `plot_snapshots`.
+
+        Examples:
+            >>> result.animate("spread.gif", "new")
+        """
         from dkfem.results.pictures.animation import write_animation
 
         s = species_index(self.dataset, species)
         write_animation(self.dataset, self._view(plane), s, self._target(path), quantity)
 
     def write_report(self, folder: PathLike) -> list[Path]:
-        """Write the standard pictures, XDMF and CSV tables into `folder`, and return the files.
+        """Write the pictures, tables and ParaView files that `dkfem run` leaves.
 
-        They replace an earlier report there, but no other file.
+        Args:
+            folder: where to put them. They replace an earlier report there, but no other file.
+
+        Returns:
+            The files that were written.
+
+        Examples:
+            >>> "arrival.png" in [file.name for file in result.write_report("report")]
+            True
         """
         from dkfem.results.report import write_report
 

@@ -1,15 +1,19 @@
 """The variables of a result and their dimensions, as plain arrays."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dkfem.domain import Domain
 from dkfem.results.arrival import bin_layout
 from dkfem.results.layout import Layout
 from dkfem.results.moments import standard_deviation
 from dkfem.results.recorder import NEVER
 from dkfem.support.arrays import Array, Floats, Ints
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 type Variable = tuple[tuple[str, ...], Array, dict[str, Any]]
 """Dimensions, values and attributes, as xarray takes them."""
@@ -28,6 +32,7 @@ _MEANINGS = {
     "place_arrival": "arrival time",
     "region_totals": "agents of each type in the region",
     "clusters": "number of clusters",
+    "backdrop": "rings with NaN between them: the clip, then land that is outside the model",
 }
 _ATTRIBUTES = {name: {"long_name": meaning} for name, meaning in _MEANINGS.items()}
 
@@ -80,6 +85,27 @@ def _arrivals(layout: Layout, state: Mapping[str, Array]) -> dict[str, Any]:
     return variables
 
 
+def ground_of(layout: Layout) -> dict[str, Any]:
+    """The variables that a map is drawn on: the mesh, its backdrop and the places."""
+    domain = layout.domain
+    found = {
+        "points": (("node", "axis"), domain.points),
+        "cells": (("cell", "corner"), domain.cells),
+    }
+    if domain.backdrop is not None:
+        found["backdrop"] = ("backdrop_point", "axis"), domain.backdrop
+    if layout.places:
+        found["place_points"] = ("place", "axis"), layout.place_points
+    return found
+
+
+def domain_in(ground: "Dataset", attributes: Mapping[Any, Any]) -> Domain:
+    """The domain of those variables."""
+    crs, unit = attributes.get("crs"), attributes.get("length_unit")
+    domain = Domain(ground["points"].values, ground["cells"].values, crs=crs, unit=unit)
+    return domain.on(ground["backdrop"].values if "backdrop" in ground else None)
+
+
 def variables_of(
     layout: Layout, state: Mapping[str, Array]
 ) -> tuple[dict[str, Variable], dict[str, Array]]:
@@ -95,12 +121,10 @@ def variables_of(
         "totals": (("run", "time", "species"), _cut(state["totals"][order], recorded)),
         **(_densities(layout, state, int(saved.max())) if layout.fields else {}),
         "node_measure": (("node",), domain.node_measure),
-        "points": (("node", "axis"), domain.points),
-        "cells": (("cell", "corner"), domain.cells),
+        **ground_of(layout),
         **(_arrivals(layout, state) if layout.fields else {}),
     }
     if layout.places:
-        found["place_points"] = ("place", "axis"), layout.place_points
         found["place_arrival"] = ("run", "species", "place"), _times(layout, state["places"][order])
     if layout.regions:
         totals = _cut(state["regions"][order], recorded)

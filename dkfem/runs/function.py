@@ -102,20 +102,45 @@ def simulator(
     method: str = "hybrid",
     parameters: Sequence[str] | None = None,
 ) -> ModelFunction:
-    """Prepare a model once, as a function `f(values=None, seed=None)` that does one run.
+    """Prepare a model once, as a plain function of its parameters for optimisers and samplers.
 
     Args:
-        of: an observable, which `f` returns as an array; or a list, for a dictionary of them.
-            They are "totals[:TYPE]", "total:TYPE" at the end, "regions[:TYPE[:REGION]]",
-            "arrival[:TYPE[:PLACE]]", "time:TYPE:SHARE", "density[:TYPE]" and "arrival_map[:TYPE]".
-            A run that is asked only for arrival at places or times ends as soon as they are known.
-        method: as for `simulate`.
-        parameters: the names of `values` that come as a list or an array. By default they are the
-            parameters that have a prior, or if none has, all that are plain numbers.
+        model: the `Model` to run.
+        of: what the function returns, as an array. A list of these gives a dictionary. Naming a
+            type, a place or a region removes that axis. A time that never comes is NaN.
+
+            - "totals[:TYPE]": agents by time and type.
+            - "total:TYPE": their number at the end.
+            - "regions[:TYPE[:REGION]]": agents by time, region and type.
+            - "arrival[:TYPE[:PLACE]]": arrival times by type and place.
+            - "time:TYPE:SHARE": when the type first makes up that share of the agents.
+            - "density[:TYPE]": densities by snapshot, type and node.
+            - "arrival_map[:TYPE]": arrival times by type and node.
+        method: "hybrid", "particles", "galerkin" or "pde".
+        parameters: the names of values that come as a list. By default they are the parameters
+            that have a prior, or if none has, all that are plain numbers.
 
     Returns:
-        `f`. Its run is that of `simulate` with the same values and seed. It uses only the MPI rank
-        that calls it.
+        A function `f(values=None, seed=None)`, which does the run that `simulate` would do. The
+        `values` are a dictionary, or a list in the order of `f.parameters`; any that is left out
+        is the model's. A run that is asked only for "arrival" or "time" ends once they are known.
+        The function uses only the MPI rank that calls it. It can be pickled for a pool of
+        processes, and threads take turns at it.
+
+    Examples:
+        >>> import dkfem
+        >>> model = dkfem.Model(
+        ...     dkfem.Domain.interval(0, 10, size=0.25),
+        ...     parameters={"growth": {"prior": "uniform(0.5, 2)"}},
+        ...     sigma=1,
+        ...     species={"farmer": dkfem.Species(100, near=[0])},
+        ...     rules=[dkfem.Rule("farmer -> 2 farmer", "growth")],
+        ...     places={"ford": [8]},
+        ...     time=dkfem.Time(end=10, step=0.1),
+        ... )
+        >>> arrival = dkfem.simulator(model, "arrival:farmer:ford")
+        >>> bool(arrival({"growth": 2}, seed=1) < arrival({"growth": 0.5}, seed=1))
+        True
     """
     model = timed(model)
     if not isinstance(of, str):

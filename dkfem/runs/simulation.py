@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from dkfem.model import Model
 from dkfem.results import Layout, Result
+from dkfem.results.conventions import with_conventions
 from dkfem.results.files import PathLike
 from dkfem.results.origin import origin_of, units_of
 from dkfem.results.report import report_files, write_report
@@ -44,28 +45,43 @@ def simulate(
     progress: bool = False,
     watch: Callable[[RunState], object] | None = None,
 ) -> Result:
-    """Run a model. Under MPI, all ranks of `comm` call this, and all get the result.
+    """Run a model, once or many times.
 
     Args:
-        end, step, start, save_every: in place of those of `model.time`. Only the end is needed:
-            without a step, dkfem chooses one.
-        method: "hybrid", "galerkin", "particles" or "pde".
-        runs: how many realisations.
-        seed: drawn, and recorded in the result, if None.
-        out: a folder for result.nc and checkpoints.
+        model: the `Model` to run.
+        end: the last time, in place of the model's. It is needed if the model has no `time`.
+        step: the time step, in place of the model's. If neither gives one, dkfem chooses it.
+        start: the first time, in place of the model's.
+        save_every: the time between snapshots of the densities, in place of the model's.
+        runs: how many histories to simulate.
+        out: a folder for result.nc and for checkpoints.
         report: also leave the standard pictures and tables in `out`.
-        resume: carry on with the job in `out`, if there is one.
-        overwrite: replace the job in `out`.
-        checkpoint_every: seconds between checkpoints.
-        comm: the ranks to use; all by default.
-        split: ranks for each run. By default one run takes all ranks, and many are spread out.
-        progress: show progress on standard error.
+        method: "hybrid", "particles", "galerkin" or "pde".
+        seed: a whole number that makes it repeatable. If there is none, one is drawn and recorded.
+        resume: carry on with the work in `out`, if there is any.
+        overwrite: replace the results in `out`.
+        comm: the MPI ranks to use, all of which make this call; by default, all.
+        progress: show how far the work has come.
+        checkpoint_every: the seconds between two saves of the work in `out`.
+        split: the MPI ranks that share the mesh of each run. By default one run takes all ranks,
+            and many runs take one each.
         watch: a function that sees each run at its start and after every step, and ends that run
             by returning True. Its argument has `run`, `step`, `time`, `totals` by type, `counts`
-            by (species, node), and `density(species)`.
+            by (species, node), and `density(species)`. It stays as it is, so you may keep it.
+
+    Returns:
+        A `Result`, on every rank.
 
     Raises:
         DkfemError: if it comes in mid-run, its `result` holds what was computed until then.
+
+    Examples:
+        >>> import dkfem
+        >>> line = dkfem.Domain.interval(0, 10, size=0.5)
+        >>> model = dkfem.Model(line, sigma=1, species={"deer": dkfem.Species(500, near=[2])})
+        >>> result = dkfem.simulate(model, end=5, runs=3, seed=1)
+        >>> result.totals().sel(species="deer", time=5).values.tolist()
+        [500, 500, 500]
     """
     comm = communicator(comm)
     begun = begun_with(out, comm) if resume else {}
@@ -119,7 +135,7 @@ class _Single:
         attributes = origin_of(self._model) | units_of(layout)
         if short := int((state["recorded"] <= layout.time.steps).sum()):
             attributes["stopped"] = f"watch ended {short} of {len(state['runs'])} runs early."
-        return Dataset(*variables_of(layout, state), attributes)
+        return with_conventions(Dataset(*variables_of(layout, state), attributes))
 
     def report(self, dataset: "Dataset", folder: Path) -> None:
         write_report(dataset, self._model.domain, folder)

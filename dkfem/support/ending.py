@@ -107,6 +107,12 @@ def one_message() -> Iterator[None]:
 
     Warnings print once, without a source line. A `DkfemError` on any rank prints once, without a
     traceback, and ends all ranks with status 2. A signal ends them with 128 plus its number.
+
+    Examples:
+        >>> import dkfem
+        >>> with dkfem.one_message():
+        ...     print(dkfem.Domain.interval(0, 10, size=1).measure)
+        10.0
     """
     previous = warnings.showwarning
 

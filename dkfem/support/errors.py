@@ -9,14 +9,31 @@ from typing import Any
 
 
 class DkfemError(Exception):
-    """A mistake in the input, or a limit. The message names the cause and the remedy."""
+    """A mistake in the input, or a limit. The message names the cause and the remedy.
+
+    Examples:
+        >>> import dkfem
+        >>> try:
+        ...     dkfem.Result.open("nowhere")
+        ... except dkfem.DkfemError as error:
+        ...     print(error)
+        There is no file 'nowhere'. Give the result.nc that dkfem wrote, or its folder.
+    """
 
     result: Any = None
     """What had been computed, if the error came in mid-run."""
 
 
 class DkfemWarning(UserWarning):
-    """The run goes ahead, but something was repaired or its statistics may be off."""
+    """The run goes ahead, but something was repaired or its statistics may be off.
+
+    Examples:
+        This makes such warnings stop the work instead.
+
+        >>> import warnings
+        >>> import dkfem
+        >>> warnings.simplefilter("error", dkfem.DkfemWarning)
+    """
 
 
 class Interrupted(KeyboardInterrupt):

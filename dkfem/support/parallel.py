@@ -49,7 +49,21 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
 
 
 def on_root[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
-    """Do something on rank 0 alone. Every rank gets its value or its error."""
+    """Do something on MPI rank 0 alone, such as writing a file.
+
+    Args:
+        comm: the ranks, all of which make this call.
+        work: a function without arguments.
+
+    Returns:
+        What `work` returns, on every rank. If it raises an error, every rank does.
+
+    Examples:
+        >>> import dkfem
+        >>> from mpi4py import MPI
+        >>> dkfem.on_root(MPI.COMM_WORLD, lambda: print("once, however many ranks there are"))
+        once, however many ranks there are
+    """
     with together(comm):
         value = work() if comm.rank == 0 else None
     return value if comm.size == 1 else pkl5.Intracomm(comm).bcast(value)  # type: ignore[return-value]

@@ -4,13 +4,15 @@ import matplotlib
 import numpy as np
 import pyproj
 import pytest
+import shapely
 from PIL import Image
 from recordings import finished, front, result_of, still_model
 
-from dkfem import DkfemError, DkfemWarning, Domain, Time
+from dkfem import DkfemError, DkfemWarning, Domain, Result, Time
 from dkfem.results import Layout, Recorder, Statistics
 from dkfem.results.pictures import fonts
 from dkfem.results.pictures.mesh import plot_mesh
+from dkfem.results.pictures.views import LEFT_OUT, SEA
 
 SQUARE = Domain.rectangle((0, 0), (1, 1), 0.1)
 BOX = Domain.box((0, 0, 0), (1, 1, 0.5), 0.25)
@@ -37,6 +39,75 @@ def test_a_map_has_dates_degrees_and_places():
     lon, _ = model.domain.unproject([ticks["176°E"], axes.get_ylim()[0]])[0]
     assert lon == pytest.approx(176, abs=1e-3) and axes.get_aspect() == 1
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def colour_at(figure, xy):
+    figure.canvas.draw()
+    column, row = figure.axes[0].transData.transform(xy).astype(int)
+    return matplotlib.colors.to_hex(
+        np.asarray(figure.canvas.buffer_rgba())[::-1][row, column] / 255
+    )
+
+
+@pytest.mark.parametrize("west", [0, 175])
+def test_sea_other_land_and_what_is_beyond_the_clip_differ_in_a_saved_result(tmp_path, west):
+    def box(*corners):
+        return shapely.box(*np.add(corners, [west, 0, west, 0]))
+
+    (other := tmp_path / "other.geojson").write_text(shapely.to_geojson(box(1, 51, 2, 52)))
+    land = [box(-5, 55, 20, 70), box(8, 45, 20, 55), box(4, 52, 5.5, 53.5)]
+    options = {"clip": [west, 50, (west + 190) % 360 - 180, 60], "islands": "drop"}
+    domain = Domain.from_outline(land, 100, crs=4326, backdrop=other, **options)
+    model = still_model(domain)
+    result_of(model, front(model, [5])).save(tmp_path / "result.nc")
+    figure = Result.open(tmp_path).plot_arrival()
+    spots = {
+        (3.4, 54.3): SEA,
+        (4.7, 52.7): LEFT_OUT,
+        (1.5, 51.5): LEFT_OUT,
+        (10.6, 59.3): "#ffffff",
+    }
+    for (lon, lat), colour in spots.items():
+        assert colour_at(figure, domain.project([west + lon, lat])[0]) == colour
+    assert "land outside the model" in texts(figure) and str(other) in domain.inputs
+
+
+def test_a_backdrop_needs_a_clip():
+    with pytest.raises(DkfemError, match="Give clip too"):
+        Domain.from_outline(shapely.box(0, 0, 1, 1), backdrop=shapely.box(2, 0, 3, 1))
+
+
+def test_isochrones_lie_where_the_front_was_and_carry_its_time():
+    model = still_model(Domain.rectangle((0, 0), (1, 1), 0.02), time=Time(20, 0.1))
+    counts = np.zeros((1, 201, 2, len(model.domain.points)), np.int64)
+    counts[0, :, 1] = model.domain.points[:, 0] <= 0.05 * model.time.times[:, None] + 1e-9
+    figure = result_of(model, counts).plot_arrival("b")
+    figure.draw_without_rendering()
+    labels = [text for text in figure.axes[0].texts if text.get_visible()]
+    lines = [each for each in figure.axes[0].collections if each.get_label() == "isochrone"]
+    assert len(labels) == len(lines) > 5
+    for label, line in zip(labels, lines, strict=True):
+        x = np.append(np.vstack(line.get_segments())[:, 0], label.get_position()[0])
+        np.testing.assert_allclose(x, 0.05 * float(label.get_text()), atol=0.01)
+
+
+@pytest.mark.parametrize(("count", "least"), [(12, 9), (400, 1)])
+@pytest.mark.parametrize("inches", [4, 7])
+def test_labels_cover_neither_each_other_nor_a_place(count, least, inches):
+    points = np.random.default_rng(1).normal(0.5, 0.17, (count, 2)).clip(0, 1)
+    model = still_model(SQUARE, places={f"Tell {k}": point for k, point in enumerate(points)})
+    figure = result_of(model, front(model, [0.05])).plot_arrival()
+    figure.set_size_inches(inches, inches)
+    figure.draw_without_rendering()
+    axes = figure.axes[0]
+    boxes = {text: text.get_window_extent() for text in axes.texts if text.get_visible()}
+    named = {t.get_text(): box for t, box in boxes.items() if t.get_text().startswith("Tell")}
+    assert len(named) >= least
+    for box in boxes.values():
+        assert box.count_overlaps(boxes.values()) == 1
+        assert box.count_contains(axes.transData.transform(points)) == 0
+    for name, box in named.items():
+        assert box.padded(figure.dpi / 12).contains(*axes.transData.transform(model.places[name]))
 
 
 @pytest.mark.parametrize(("domain", "plane"), [(SQUARE, None), (BOX, ("z", 0.5)), (BOX, "y")])

@@ -11,7 +11,9 @@ import numpy as np
 from dkfem.support.arrays import Floats
 from dkfem.support.errors import DkfemError, suggest
 
-OUTLINE_OPTIONS = ("crs", "layer", "clip", "bridges", "islands", "smooth", "coast_size", "refine")
+OUTLINE_OPTIONS = (
+    "crs", "layer", "clip", "backdrop", "bridges", "islands", "smooth", "coast_size", "refine",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Options:
     crs: Any
     layer: str | None
     clip: Floats | None  # [[west, south], [east, north]]
+    backdrop: Any
     bridges: list[Bridge]
     islands: float  # the least area of an island that is kept
     smooth: bool | float
@@ -109,6 +112,8 @@ def parse_options(size: Any, given: Mapping[str, Any]) -> Options:
     if clip is not None:
         form = "[[west, south], [east, north]]"
         clip = _coordinates("clip", clip, [(2, 2), (4,)], form).reshape(2, 2)
+    elif "backdrop" in given:
+        raise DkfemError("backdrop is drawn within a clip, and there is none. Give clip too.")
     smooth = given.get("smooth") or False
     if not isinstance(smooth, bool):
         smooth = _length("smooth", smooth, "Give true, false or a radius.")
@@ -117,6 +122,7 @@ def parse_options(size: Any, given: Mapping[str, Any]) -> Options:
         crs=given.get("crs"),
         layer=None if "layer" not in given else str(given["layer"]),
         clip=clip,
+        backdrop=given.get("backdrop"),
         bridges=[_bridge(t) for t in _tables("bridges", given.get("bridges"), ("ends", "width"))],
         islands=_islands(given.get("islands", "keep")),
         smooth=smooth,

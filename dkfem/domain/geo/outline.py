@@ -1,13 +1,16 @@
 """The way from an outline to a mesh."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
 from dkfem.domain.geo import reshape
+from dkfem.domain.geo.backdrop import backdrop_of
 from dkfem.domain.geo.flatten import note_distortion
 from dkfem.domain.geo.hairlines import hairline_width, without_hairlines
 from dkfem.domain.geo.land import planar_land, projected_land, to_map
@@ -19,8 +22,9 @@ from dkfem.domain.geo.rings import cross
 from dkfem.domain.geo.shapes import Shapes, read_shapes
 from dkfem.domain.geo.triangulate import Sizes, triangulate
 from dkfem.support.arrays import Floats, Ints
-from dkfem.support.errors import DkfemError
+from dkfem.support.errors import DkfemError, blaming
 from dkfem.support.limits import check_limit
+from dkfem.support.text import stamp
 
 type Place = Callable[[Floats], Floats]
 
@@ -117,12 +121,22 @@ def _longitudes(west: float, east: float) -> Floats:
     return np.linspace(west, east + 360 * (east < west), 9)
 
 
+def _other_land(options: Options, outline: Shapes, wanted: Floats) -> Shapes | None:
+    if (source := options.backdrop) is None:
+        return None
+    if is_file := isinstance(source, str | os.PathLike):
+        stamp(source := Path(source).expanduser())
+    with blaming(f"backdrop '{source}'" if is_file else "backdrop"):
+        return read_shapes(source, None, None if outline.system else "none", wanted, [])
+
+
 def outline_to_mesh(
     source: Any, options: Options, notes: list[str]
-) -> tuple[Floats, Ints, str | None, str | None]:
-    """Points, cells, coordinate system and unit, with a note for each repair and each guess."""
+) -> tuple[Floats, Ints, str | None, str | None, Floats | None]:
+    """Points, cells, coordinate system, unit and backdrop, with a note for each repair or guess."""
     wanted = np.empty(0) if options.clip is None else _longitudes(*options.clip[:, 0])
     shapes = read_shapes(source, options.layer, options.crs, wanted, notes)
+    others = _other_land(options, shapes, wanted)
     land, crs, place = _flat_land(shapes, options, notes)
     unit = None if crs is None else parse_crs(crs)[1]
     sizes = _sizes(land, options, place, unit, notes)
@@ -147,4 +161,7 @@ def outline_to_mesh(
     change = np.abs(cross(b - a, c - a)).sum() / 2 / area - 1
     if abs(change) > 1e-3:
         notes.append(f"The mesh's area is {change:+.1%} off the outline's. A smaller size helps.")
-    return points, cells, crs, unit
+    if options.clip is None:
+        return points, cells, crs, unit, None
+    backdrop = backdrop_of(shapes, others, options.clip, place, land, sizes.coast)
+    return points, cells, crs, unit, backdrop

@@ -5,13 +5,17 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Colormap, Normalize
+from matplotlib.colors import Colormap
 from matplotlib.image import AxesImage
+from matplotlib.patches import PathPatch, Polygon
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from dkfem.domain import Domain
+from dkfem.domain.geo.backdrop import rings_of
 from dkfem.results.fields import Sampler
 from dkfem.results.labels import with_unit
 from dkfem.results.pictures.figure import SMALL, literal
@@ -19,8 +23,8 @@ from dkfem.results.pictures.graticule import Graticule
 from dkfem.support.arrays import Array, Floats
 from dkfem.support.errors import DkfemError
 
-EMPTY = "0.88"
-"""The colour of land that has no value."""
+EMPTY, SEA, LEFT_OUT = "0.8", "#d5e7f4", "#f1eee6"
+"""The colours of land that has no value, of water, and of land that is no part of the model."""
 
 
 def _plane(domain: Domain, plane: Any) -> tuple[int, float, float]:
@@ -70,10 +74,15 @@ class MapView:
             self.caption = f"{'xyz'[normal]} = {level:.4g} {domain.unit or ''}".strip()
             coast = _section(coast, *self._plane)
         self._coast = coast[..., self._shown]
+        self._clip, self.other_land = rings_of(domain.backdrop)
+        if self._clip is not None:  # where it cuts the land, there is no coast
+            rim, middles = shapely.LinearRing(self._clip), shapely.points(self._coast.mean(axis=1))
+            self._coast = self._coast[~shapely.dwithin(rim, middles, 0.05 * domain.size)]
         points = domain.points[:, self._shown]
         margin = 0.015 * np.ptp(points, axis=0).max()
         self._low, self._high = points.min(axis=0) - margin, points.max(axis=0) + margin
-        self.aspect = float((self._high - self._low)[1] / (self._high - self._low)[0])
+        self.extent = self._high - self._low
+        self.aspect = float(self.extent[1] / self.extent[0])
         self._samplers: dict[int, Sampler] = {}
 
     @cached_property
@@ -83,15 +92,16 @@ class MapView:
             return None
         return Graticule(self.domain, self._low, self._high) or None
 
+    def pixel_centres(self, pixels: int) -> list[Floats]:
+        """Along each axis, for an image with so many along its longer side."""
+        counts = np.ceil(pixels * self.extent / self.extent.max()).astype(int)
+        sides = zip(self._low, self.extent, counts, strict=True)
+        return [low + extent * (np.arange(n) + 0.5) / n for low, extent, n in sides]
+
     def sample(self, values: Floats, pixels: int) -> Floats:
-        """`values` as an image with `pixels` along its longer side, first row lowest."""
+        """`values` as such an image, first row lowest."""
         if pixels not in self._samplers:
-            extent = self._high - self._low
-            counts = np.ceil(pixels * extent / extent.max()).astype(int)
-            x, y = (
-                self._low[k] + extent[k] * (np.arange(n) + 0.5) / n for k, n in enumerate(counts)
-            )
-            points = np.stack(np.meshgrid(x, y), axis=-1)
+            points = np.stack(np.meshgrid(*self.pixel_centres(pixels)), axis=-1)
             if self._plane:
                 points = np.insert(points, *self._plane, axis=-1)
             self._samplers[pixels] = Sampler(self.domain, points)
@@ -104,8 +114,17 @@ class MapView:
             visible = np.abs(points[:, self._plane[0]] - self._plane[1]) <= self.domain.size
         return points[:, self._shown], visible
 
+    def _draw_backdrop(self, axes: Axes) -> None:
+        if self._clip is not None:
+            axes.add_artist(Polygon(self._clip, fc=SEA, lw=0, zorder=-2))
+            axes.add_artist(Polygon(self._clip, fill=False, ec="0.5", lw=0.5, zorder=3))
+        if self.other_land:
+            land = Path.make_compound_path(*(Path(ring, closed=True) for ring in self.other_land))
+            axes.add_artist(PathPatch(land, fc=LEFT_OUT, ec="0.6", lw=0.3, zorder=-1))
+
     def draw_frame(self, axes: Axes) -> None:
-        """Add the coast, and axes at true aspect: in degrees on Earth, else in mesh units."""
+        """Add sea and coast, and axes at true aspect: in degrees on Earth, else in mesh units."""
+        self._draw_backdrop(axes)
         coast = np.pad(self._coast, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         lines = LineCollection([coast.reshape(-1, 2)], colors="0.15", linewidths=0.5, zorder=3)
         lines.set_capstyle("round")
@@ -122,7 +141,7 @@ class MapView:
         axes.grid(False)
         axes.tick_params(labelsize=SMALL, length=2)
 
-    def paint(self, values: Floats, pixels: int, colours: Colormap, norm: Normalize) -> Array:
+    def paint(self, values: Floats, pixels: int, colours: Colormap, norm: Any) -> Array:
         """`values` as RGBA bytes: clear outside the domain, and grey where they are NaN."""
         samples = self.sample(values, pixels)
         image = colours.with_extremes(bad=EMPTY)(norm(np.ma.masked_invalid(samples)), bytes=True)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
@@ -13,10 +12,12 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from dkfem.results.labels import duration_unit, with_unit
+from dkfem.results.pictures.chart import COLOURS, Chart, dot_size
 from dkfem.results.pictures.figure import SMALL, WIDTH, Picture, label_times, literal, shortened
+from dkfem.results.pictures.isochrones import round_times
 from dkfem.results.pictures.views import MapView
 from dkfem.studies.fit import tables
-from dkfem.support.arrays import Array
+from dkfem.support.arrays import Array, Floats
 
 _BLUE, _GREY = "#2b6cb0", "0.55"
 
@@ -59,35 +60,44 @@ def _posterior(record: xr.DataTree) -> Picture:
     return figure
 
 
-def _map(record: xr.DataTree, rows: pd.DataFrame) -> Picture:
-    domain, arrival, data = (
-        tables.domain_of(record),
-        record["map"].dataset["arrival"].values,
-        record.dataset,
-    )
-    view, rows = MapView(domain), rows.dropna(subset=["observed", "modelled"])
-    figure = Picture(WIDTH, min(5.6 * view.aspect, 6) + 1.5)
-    axes = figure.add_subplot()
-    norm = Normalize(*np.nanquantile(np.append(arrival, rows["modelled"]), [0.005, 0.995]))
-    colours = ListedColormap(colormaps["cividis"](np.linspace(0.15, 1, 256)))
-    view.draw(axes, view.paint(arrival, 1200, colours, norm))
-    view.draw_frame(axes)
-    residuals = (rows["observed"] - rows["modelled"]).to_numpy()
-    xy, visible = view.flatten(rows[list("xyz"[: domain.dimension])].to_numpy())
-    most, size = np.quantile(np.abs(residuals), 0.95) or 1, min(40, 4000 / len(rows) ** 0.85)
-    dots = axes.scatter(
-        xy[visible, 0], xy[visible, 1], size, residuals[visible], cmap="RdBu_r", zorder=5
-    )
-    dots.set(clim=(-most, most), edgecolor="0.15", linewidth=0.3)
-    bar = figure.colorbar(
-        ScalarMappable(norm, colours), ax=axes, aspect=30, pad=0.02, extend="both"
-    )
-    label_times(bar.long_axis, data, "modelled arrival time")
-    key = figure.colorbar(dots, ax=axes, location="bottom", shrink=0.6, aspect=30, extend="both")
-    key.set_label(literal(with_unit("site is later than modelled by", duration_unit(data))))
-    for each in bar, key:
-        each.ax.tick_params(labelsize=SMALL)
-    return figure
+def _draw_sites(
+    chart: Chart, xy: Floats, values: Floats, order: Floats, scale: ScalarMappable
+) -> None:
+    """Dots in the colours of their `values`, with the greatest in `order` on top."""
+    xy, colours = xy[np.argsort(order)], scale.to_rgba(values[np.argsort(order)])
+    (x, y), size = xy.T, dot_size(len(xy))
+    chart.axes.scatter(x, y, s=(1.25 * size) ** 2, c="0.1", lw=0, zorder=4, snap=False)
+    chart.axes.scatter(x, y, s=size**2, c=colours, ec="white", lw=size / 14, zorder=5, snap=False)
+    chart.lettering.marks = np.vstack([chart.lettering.marks, xy])
+
+
+def _maps(record: xr.DataTree, rows: pd.DataFrame) -> tuple[Picture, Picture]:
+    """The sites' dates on the fitted arrival; and by how much they differ from it."""
+    mesh, data, view = record["map"].dataset, record.dataset, MapView(tables.domain_of(record))
+    arrival, rows = mesh["arrival"].values, rows.dropna(subset=["observed", "modelled"])
+    xy, visible = view.flatten(rows[list("xyz"[: view.domain.dimension])].to_numpy())
+    observed, late = rows["observed"].to_numpy(), (rows["observed"] - rows["modelled"]).to_numpy()
+    ends = [
+        np.nanquantile(np.append(each, rows["modelled"]), [0.01, 0.99])
+        for each in (arrival, observed)
+    ]
+    low, high = np.min(ends), np.max(ends)
+    dates = ScalarMappable(Normalize(low, high if high > low else low + 1), COLOURS)
+    most = np.quantile(np.abs(late), 0.95) or 1
+    gaps = ScalarMappable(Normalize(-most, most), "RdBu_r")
+    plain = ScalarMappable(dates.norm, ListedColormap(["#e4dfd0"]))
+    first, second = Chart(view, arrival, dates, mesh), Chart(view, arrival, plain, mesh)
+    times = round_times(low, high)
+    for chart in first, second:
+        chart.add_isochrones(times, data)
+        chart.add_key("not reached in most runs")
+    _draw_sites(first, xy[visible], observed[visible], -observed[visible], dates)
+    _draw_sites(second, xy[visible], late[visible], np.abs(late[visible]), gaps)
+    label_times(bar := first.add_bar(dates, "both"), data, "time: fitted on land, observed in dots")
+    bar.set_ticks(times)
+    words = with_unit("site is later than fitted by", duration_unit(data))
+    second.add_bar(gaps, "both").set_label_text(literal(words))
+    return first.figure, second.figure
 
 
 def _draw_dates(axes: tuple[Axes, Axes], rows: pd.DataFrame, data: xr.Dataset) -> None:
@@ -126,12 +136,13 @@ def figures(record: xr.DataTree) -> Iterator[tuple[str, str, Picture]]:
     frame = record["rows"].to_dataset().to_dataframe().dropna(subset="modelled")
     if "map" in record.children and record["map"].sizes["axis"] > 1:
         rows = frame[frame["table"] == record["map"].attrs["table"]]
+        dates, residuals = _maps(record, rows)
         caption = (
             f"The fitted arrival of {rows['species'].iloc[0]}: the median of runs over the "
-            "posterior, with the lag. Red sites are younger than that, and blue ones older. Land "
-            "that most runs do not reach is light grey."
+            "posterior, with the lag. Each site has the colour of its own date, the oldest on top."
         )
-        yield "map", caption, _map(record, rows)
+        yield "map", caption, dates
+        yield "residuals", "Red sites are younger than the fit, and blue ones older.", residuals
     for table, rows in frame.groupby("table"):
         figure, dated = Picture(WIDTH, 3.4), rows["kind"].iloc[0] == "arrival"
         pair = figure.subplots(1, 2, sharey=True)

@@ -1,8 +1,6 @@
 """A fit as one tree of datasets, in ArviZ's layout, and its file."""
 
-import io
 import json
-import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,8 +11,9 @@ import xarray as xr
 from dkfem.model import Model
 from dkfem.model.fields import AXES
 from dkfem.results import Layout
-from dkfem.results.files import PathLike, replacing
+from dkfem.results.files import PathLike, read_netcdf
 from dkfem.results.origin import origin_of, units_of
+from dkfem.results.variables import ground_of
 from dkfem.studies.fit import predictions
 from dkfem.studies.fit.doubts import doubts
 from dkfem.studies.fit.evidence import Evidence
@@ -106,17 +105,17 @@ def _rows(waves: Waves, model: Model, folds: int | None, rng: np.random.Generato
 
 def _map(waves: Waves, model: Model, rows: xr.Dataset) -> xr.Dataset:
     """For the first table of sites: the median arrival of the fresh runs, with their lag."""
-    evidence, outcomes, domain = waves.evidence, waves.fresh[1], model.domain
+    evidence, outcomes = waves.evidence, waves.fresh[1]
     table = next(k for k, part in enumerate(evidence.parts) if part.is_dated)
     modelled = rows["modelled"].values[(rows["table"] == table) & rows["modelled"].notnull()]
     lag = modelled[0] - np.median(evidence.raw(outcomes)[:, evidence.parts[table].rows[0]])
     arrival = np.quantile(outcomes[:, len(evidence) + 1 :], 0.5, axis=0, method="lower") + lag
     variables = {
         "arrival": ("node", np.where(np.isfinite(arrival), arrival, np.nan)),
-        "points": (("node", "axis"), domain.points),
-        "cells": (("cell", "corner"), domain.cells),
+        **ground_of(layout := Layout.of(model)),
     }
-    return xr.Dataset(variables, attrs={"table": table})
+    places = {"place": layout.labels["place"]} if layout.places else {}
+    return xr.Dataset(variables, places, {"table": table})
 
 
 def _runs(waves: Waves) -> xr.Dataset:
@@ -160,33 +159,10 @@ def record_of(waves: Waves, model: Model, method: str, folds: int | None) -> xr.
     return xr.DataTree.from_dict(groups)
 
 
-def write(record: xr.DataTree, path: Path) -> None:
-    """Through memory, for the reason that `results.files.write_dataset` gives."""
-    content = io.BytesIO()
-    record.to_netcdf(content, engine="h5netcdf")
-    with replacing(path) as scratch:
-        scratch.write_bytes(content.getvalue())
+def _is_fit(record: xr.DataTree) -> bool:
+    return record.attrs.get("study") == "fit" and {"posterior", "rows"} <= record.children.keys()
 
 
 def read(path: PathLike) -> tuple[xr.DataTree, Path]:
     """A whole file, or the one in a folder, and its path."""
-    path = Path(os.path.expanduser(path))
-    path, remedy = (
-        path / FILE if path.is_dir() else path,
-        f"Give the {FILE} of a fit, or its folder.",
-    )
-    if not path.exists():
-        raise DkfemError(f"There is no file '{path}'. {remedy}")
-    try:
-        with xr.open_datatree(path, engine="h5netcdf") as opened:
-            record = opened.load()
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise DkfemError(f"'{path}' is damaged or is not netCDF-4 ({error}). {remedy}") from error
-    if record.attrs.get("study") != "fit" or not {"posterior", "rows"} <= record.children.keys():
-        raise DkfemError(f"'{path}' is not a fit by dkfem. {remedy}")
-    if (version := record.attrs.get("format_version", 0)) > FORMAT_VERSION:
-        raise DkfemError(
-            f"'{path}' has format version {version}, and this dkfem reads up to version "
-            f"{FORMAT_VERSION}. Upgrade dkfem."
-        )
-    return record, path
+    return read_netcdf(path, FILE, "a fit by dkfem", FORMAT_VERSION, _is_fit)

@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 import xarray as xr
 
-from dkfem.results.labels import duration_unit
+from dkfem.results.labels import calendar_date, duration_unit, is_calendar
 from dkfem.studies import pages
 from dkfem.studies.fit import tables
 
@@ -86,8 +86,12 @@ def _worst(record: xr.DataTree) -> str:
     rows = rows[rows["kind"] == "arrival"]
     rows = rows.loc[(rows["observed"] - rows["modelled"]).abs().nlargest(10).index]
     columns = "observed", "modelled", "low", "high"
+
+    def shown(time: float, spread: float) -> str:
+        return calendar_date(round(time)) if is_calendar(record.dataset) else _number(time, spread)
+
     lines = [
-        (row["name"], *(_number(row[key], row["high"] - row["low"]) for key in columns))
+        (row["name"], *(shown(row[key], row["high"] - row["low"]) for key in columns))
         for _, row in rows.iterrows()
     ]
     table = pages.table(("site", *columns), lines, range(1, 5))

@@ -41,19 +41,41 @@ def fit(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Find the parameters that have a prior, from the model's `observations`.
-
-    Under MPI all ranks of `comm` call this. Each gets the fit, which is the same for any number.
+    """Find the values of the parameters with a prior that match the model's `observations`.
 
     Args:
         model: a `Model`, or the path of a model file.
         runs: the budget of simulations; by default 100, and 50 more for each unknown.
         folds: also predict each of so many parts of the data from the others. It takes no runs.
         out: a folder for fit.nc, predictions.csv, fit.html and the runs so far.
-        method, seed, resume, overwrite, comm, progress: as for `simulate`.
+        method: "hybrid", "particles", "galerkin" or "pde".
+        seed: a whole number that makes it repeatable. If there is none, one is drawn and recorded.
+        resume: carry on with the work in `out`, if there is any.
+        overwrite: replace the results in `out`.
+        comm: the MPI ranks to use, all of which make this call; by default, all.
+        progress: show how far the work has come.
 
     Returns:
-        A `Fit`. Each reason not to trust it is also a `DkfemWarning`.
+        A `Fit`, which is the same on any number of ranks. Each reason not to trust it is also a
+        `DkfemWarning`.
+
+    Examples:
+        >>> import dkfem
+        >>> import pandas as pd
+        >>> dates = {"x": [2, 4, 5, 7, 8, 10], "time": [0.5, 1.8, 2.7, 3.9, 4.8, 6.1]}
+        >>> pd.DataFrame(dates).to_csv("sites.csv", index=False)
+        >>> model = dkfem.Model(
+        ...     dkfem.Domain.interval(0, 10, size=0.25),
+        ...     parameters={"growth": {"prior": "loguniform(0.3, 3)"}},
+        ...     sigma=1,
+        ...     species={"farmer": dkfem.Species(100, near=[0])},
+        ...     rules=[dkfem.Rule("farmer -> 2 farmer", "growth")],
+        ...     time=dkfem.Time(end=9, step=0.1),
+        ...     observations=[{"arrival": "farmer", "file": "sites.csv"}],
+        ... )
+        >>> fit = dkfem.fit(model, runs=80, seed=1)
+        >>> 0.8 < fit.best["growth"] < 1.8
+        True
     """
     comm = communicator(comm)
     with warnings_once(comm):

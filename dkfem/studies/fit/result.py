@@ -11,9 +11,10 @@ from mpi4py import MPI
 from pandas import DataFrame
 
 from dkfem.model import Model
-from dkfem.results.files import PathLike, replacing
+from dkfem.results.files import PathLike, replacing, write_netcdf
 from dkfem.results.output import FIT, Output
 from dkfem.results.tables import write_csv
+from dkfem.runs.identity import changed_keys
 from dkfem.runs.job import CHECKPOINT_EVERY, JobOptions, communicator
 from dkfem.runs.sharing import whole_number
 from dkfem.studies.fit import record as records
@@ -29,24 +30,38 @@ FILES = [records.FILE, "predictions.csv", "fit.html"]
 
 def write_files(record: xr.DataTree, folder: Path) -> None:
     """Fill an empty folder."""
-    records.write(record, folder / FILES[0])
+    write_netcdf(record, folder / FILES[0])
     write_csv(tables.predictions(record), folder / FILES[1])
     with replacing(folder / FILES[2]) as scratch:
         scratch.write_text(report.as_page(record), "utf-8", "backslashreplace")
 
 
 class Fit:
-    """A posterior, and how well it matches the data. `fit` makes one, and `Fit.open` reads one."""
+    """A posterior, and how well it matches the data. `dkfem.fit` makes one, `Fit.open` reads one.
+
+    Examples:
+        The examples here use `fit` and `model` from the example of `dkfem.fit`.
+
+        >>> list(fit.summary.index)
+        ['growth', 'lag', 'scatter', 'shared', 'correlation_length']
+    """
 
     def __init__(self, record: xr.DataTree, model: Model | None = None) -> None:
         self._record, self._model, self._folders = record, model, list[Path]()
 
     @classmethod
     def open(cls, path: PathLike, model: Model | None = None) -> Self:
-        """Read a fit.nc, or the one in a folder.
+        """Read a fit that was saved.
 
-        `model` is the one that was fitted. It is needed only for `model` and `ensemble`, and only
-        if it was built in Python or its file has gone.
+        Args:
+            path: a fit.nc, or the folder that holds it.
+            model: the one that was fitted. It is needed only for `model` and `ensemble`, and only
+                if it was built in Python or its file has gone.
+
+        Examples:
+            >>> fit.save("saved")
+            >>> dkfem.Fit.open("saved", model).best == fit.best
+            True
         """
         record, path = records.read(path)
         opened = cls(record, model)
@@ -105,8 +120,7 @@ class Fit:
         before = json.loads(attributes["model"])
         known = best.keys() & self._model.parameters.keys()
         now = self._model.replace(parameters={n: before[f"parameters.{n}"] for n in known})
-        now = json.loads(json.dumps(now.description))
-        if changed := [key for key in before | now if before.get(key) != now.get(key)]:
+        if changed := changed_keys(before, now.description):
             raise DkfemError(f"The model differs from the fit's in {some_of(changed, 5)}. {remedy}")
         return self._model.replace(parameters=best)
 
@@ -119,9 +133,21 @@ class Fit:
         comm: MPI.Intracomm | None = None,
         progress: bool = False,
     ) -> xr.Dataset:
-        """So many runs, each at its own draw from the posterior and with its own random numbers.
+        """Simulate histories that the data allow, each at its own draw from the posterior.
 
-        They come as the dataset of a `sweep`, along its dimension "point", and have no lag.
+        Args:
+            runs: how many.
+            seed: a whole number that makes them repeatable.
+            fields: keep densities and maps of arrival.
+            comm: the MPI ranks to use, all of which make this call; by default, all.
+            progress: show how far the work has come.
+
+        Returns:
+            The dataset of a `sweep`, with the histories along "point". Their times have no lag.
+
+        Examples:
+            >>> fit.ensemble(5, seed=1).sizes["point"]
+            5
         """
         comm, method = communicator(comm), str(self._record.attrs["method"])
         options = JobOptions(
@@ -133,13 +159,29 @@ class Fit:
         return run_points(self.model, chosen, options, bool(fields), report=False, apart=True)
 
     def figures(self) -> "dict[str, Figure]":
-        """Pictures named "posterior", "map" if there is one, and "table_0" and so on."""
+        """The report's pictures, as matplotlib figures by name.
+
+        Returns:
+            "posterior"; "table_0" and so on, with modelled against observed; and for dated sites in
+            2D or 3D, "map" with their dates on the fitted arrival, and "residuals".
+
+        Examples:
+            >>> fit.figures()["posterior"].savefig("posterior.pdf")
+        """
         from dkfem.studies.fit.pictures import figures
 
         return {name: figure for name, _, figure in figures(self._record)}
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write fit.nc, predictions.csv and fit.html."""
+        """Write fit.nc, predictions.csv and the report, fit.html.
+
+        Args:
+            folder: where to put them.
+            overwrite: replace the fit in that folder.
+
+        Examples:
+            >>> fit.save("saved", overwrite=True)
+        """
         with closing(Output(folder, self._model.inputs if self._model else ())) as output:
             output.claim("a fit", FIT, FILES, overwrite)
             output.publish(FIT, lambda draft: write_files(self._record, draft))

@@ -5,12 +5,12 @@ import pandas as pd
 import xarray as xr
 
 from dkfem.domain import Domain
+from dkfem.results.variables import domain_in
 from dkfem.studies.fit.record import CHECKS
 
 
 def domain_of(record: xr.DataTree) -> Domain:
-    mesh, crs, unit = record["map"], record.attrs.get("crs"), record.attrs.get("length_unit")
-    return Domain(mesh["points"].values, mesh["cells"].values, crs=crs, unit=unit)
+    return domain_in(record["map"].dataset, record.attrs)
 
 
 def unknowns(record: xr.DataTree) -> list[str]:

@@ -112,11 +112,31 @@ def sensitivity(
         of: "total:TYPE", "arrival:TYPE:PLACE" or "time:TYPE:SHARE", or a list of them.
         runs: the budget of simulations; by default 200, and 200 more for each unknown.
         out: a folder for sensitivity.csv, sensitivity.png and the runs so far.
-        method, seed, resume, overwrite, comm, progress: as for `simulate`.
+        method: "hybrid", "particles", "galerkin" or "pde".
+        seed: a whole number that makes it repeatable. If there is none, one is drawn and recorded.
+        resume: carry on with the work in `out`, if there is any.
+        overwrite: replace the results in `out`.
+        comm: the MPI ranks to use, all of which make this call; by default, all.
+        progress: show how far the work has come.
 
     Returns:
         By observable and parameter: Sobol's `first` and `total` index, their standard errors
         `first_error` and `total_error`, and the share that is the model's own `noise`.
+
+    Examples:
+        >>> import dkfem
+        >>> model = dkfem.Model(
+        ...     dkfem.Domain.interval(0, 10, size=0.25),
+        ...     parameters={"growth": {"prior": "uniform(0.5, 2)"}},
+        ...     sigma=1,
+        ...     species={"farmer": dkfem.Species(100, near=[0])},
+        ...     rules=[dkfem.Rule("farmer -> 2 farmer", "growth")],
+        ...     places={"ford": [8]},
+        ...     time=dkfem.Time(end=10, step=0.1),
+        ... )
+        >>> table = dkfem.sensitivity(model, "arrival:farmer:ford", runs=60, seed=1)
+        >>> table["first"].item() > table["noise"].item()
+        True
     """
     comm = communicator(comm)
     with warnings_once(comm) as fetch:

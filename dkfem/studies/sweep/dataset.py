@@ -16,8 +16,9 @@ from dkfem.support.arrays import Array
 
 # These describe the domain, and get the points' dimensions only if they change over them.
 _SETTING = ("points", "cells", "node_measure", "place_points")
-# The bins of arrival times and the agents of one run mean something else at each point.
-_LEFT_OUT = {"bin", "agent"}
+# The bins of arrival times and the agents of one run mean something else at each point. A sweep
+# draws no map, so it needs no backdrop.
+_LEFT_OUT = {"bin", "agent", "backdrop_point"}
 
 
 def _union(labels: Sequence[Array]) -> tuple[Array, list[Any]]:

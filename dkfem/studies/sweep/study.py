@@ -45,20 +45,50 @@ def sweep(
     progress: bool = False,
     fields: bool = True,
 ) -> "Dataset":
-    """Run a model at many values of its keys. The other options are those of `simulate`.
+    """Run a model at many values of its settings. All are checked before the first one runs.
 
     Args:
         model: the path of a model file, whose dotted keys `vary` names; a `Model`, whose arguments
             or "parameters.NAME" they replace; or a function that takes them as arguments and
-            returns a `Model`.
+            returns a `Model`. That is called up to twice for a point, and must give the same.
         vary: the values of each key, like `{"parameters.growth": [0.1, 0.2]}`, for a run of every
             combination. Or the points themselves: a list of dictionaries, a DataFrame, or a table's
             file with a column for each key.
+        runs: how many histories to simulate at each point. Every point uses the same seed.
+        out: a folder for sweep.nc and for checkpoints.
+        report: also leave a table and two pictures in `out`.
         fields: keep densities and maps of arrival. Without them, a point takes little memory.
+        method: "hybrid", "particles", "galerkin" or "pde".
+        seed: a whole number that makes it repeatable. If there is none, one is drawn and recorded.
+        resume: carry on with the work in `out`, if there is any.
+        overwrite: replace the results in `out`.
+        comm: the MPI ranks to use, all of which make this call; by default, all.
+        progress: show how far the work has come.
+        checkpoint_every: the seconds between two saves of the work in `out`.
+        split: the MPI ranks that share the mesh of each run. By default one run takes all ranks,
+            and many runs take one each.
 
     Returns:
-        The variables of a result, with a dimension in front for each key, or for listed points the
-        one dimension "point". `out` gets it as sweep.nc. Every point uses the same seed.
+        An xarray dataset with the variables of a result, and `final_totals`, `final_time` and
+        `seconds`. Each key is a dimension in front; listed points share the dimension "point".
+        Where points differ in their times or meshes, gaps hold NaN, or -1 in `cells`. Values that
+        are not numbers are labelled by their text, and a key that is named like a variable gets
+        the suffix "_value". Histograms of arrival and agents' positions are left out.
+
+    Examples:
+        >>> import dkfem
+        >>> model = dkfem.Model(
+        ...     dkfem.Domain.interval(0, 10, size=0.25),
+        ...     parameters={"growth": {"prior": "uniform(0.5, 2)"}},
+        ...     sigma=1,
+        ...     species={"farmer": dkfem.Species(100, near=[0])},
+        ...     rules=[dkfem.Rule("farmer -> 2 farmer", "growth")],
+        ...     places={"ford": [8]},
+        ...     time=dkfem.Time(end=10, step=0.1),
+        ... )
+        >>> data = dkfem.sweep(model, {"parameters.growth": [0.5, 1]}, runs=2, seed=1)
+        >>> data["final_totals"].dims
+        ('parameters.growth', 'run', 'species')
     """
     comm = communicator(comm)
     with together(comm):

@@ -111,7 +111,7 @@ def test_a_stored_fit_of_version_1_opens_whole(tmp_path):
     stored = pd.read_csv(tmp_path / "study/whole/predictions.csv")
     np.testing.assert_allclose(found.predictions["predicted"], stored["predicted"])
     assert found.model.parameters["growth"] == found.best["growth"]
-    assert set(found.figures()) == {"posterior", "map", "table_0"}
+    assert set(found.figures()) == {"posterior", "map", "residuals", "table_0"}
     resumed = fit(tmp_path / "study/model.toml", out=tmp_path / "study/begun", resume=True, runs=60)
     assert resumed.best["growth"] == pytest.approx(found.best["growth"], rel=0.3)
 

@@ -1,0 +1,102 @@
+"""Labels on a map that cover neither each other nor its places.
+
+They are placed each time that the figure is drawn, since only then is its size known.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+from matplotlib.text import Text
+
+from dkfem.results.pictures.figure import SMALL
+from dkfem.support.arrays import Array, Floats
+
+_SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
+_GAP, _DOT = 3.5, 2.0  # from a place to its name, and the radius of its mark, in points
+_TRIALS = 60  # along each line
+
+
+def _meet(boxes: Floats, others: Floats) -> Array:
+    """For boxes by (box, low or high, axis): whether each overlaps any of the others."""
+    meets = (boxes[:, None, 0] < others[None, :, 1]) & (others[None, :, 0] < boxes[:, None, 1])
+    return np.asarray(meets.all(axis=2).any(axis=1))
+
+
+def _round(centres: Floats, half: Floats | float) -> Floats:
+    return np.stack([centres - half, centres + half], axis=1)
+
+
+def _along(line: Floats, width: float) -> tuple[Floats, Floats, Floats]:
+    """Spots for a text on a line: their centres and angles, and how poor each is."""
+    run = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
+    middles = np.linspace(width / 2, run[-1] - width / 2, _TRIALS * (run[-1] > 1.15 * width))
+    start, middle, end = (
+        np.column_stack([np.interp(middles + k * width / 2, run, x) for x in line.T])
+        for k in (-1, 0, 1)
+    )
+    angle = (np.arctan2(*(end - start).T[::-1]) + np.pi / 2) % np.pi - np.pi / 2
+    bend = 1 - np.linalg.norm(end - start, axis=1) / width
+    off_centre = np.abs(middles / run[-1] - 0.5)
+    return (start + 2 * middle + end) / 4, angle, 6 * bend + 0.3 * np.abs(angle) + off_centre
+
+
+class Lettering(Artist):
+    """Labels keep clear of the `marks`, and of the texts that the axes had before."""
+
+    def __init__(self, axes: Axes) -> None:
+        super().__init__()
+        self.marks: Floats = np.empty((0, 2))
+        self._map, self._obstacles = axes, list(axes.texts)
+        self._names: list[tuple[Text, Floats]] = []
+        self._lines: list[tuple[Text, Floats]] = []
+        self.set(zorder=7, in_layout=False)
+        axes.add_artist(self)
+
+    def _text(self, words: str, **look: Any) -> Text:
+        text = self._map.text(0, 0, words, ha="center", va="center", **look)
+        text.set(zorder=8, in_layout=False, rotation_mode="anchor")
+        return text
+
+    def name(self, words: str, point: Floats) -> None:
+        """Put a name beside a point, if there is room."""
+        halo = withStroke(linewidth=2, foreground="white")
+        self._names.append((self._text(words, size=SMALL, path_effects=[halo]), point))
+
+    def label(self, words: str, line: Floats, ink: str, ground: Any) -> None:
+        """Put a label along a line, on a patch of the colour of the `ground`, if there is room."""
+        patch = {"boxstyle": "round,pad=0.1", "fc": ground, "lw": 0}
+        self._lines.append((self._text(words, size=SMALL - 1.5, color=ink, bbox=patch), line))
+
+    def draw(self, renderer: Any) -> None:
+        pixels, point = self._map.transData.transform, renderer.points_to_pixels(1.0)
+        marks, frame = _round(pixels(self.marks), _DOT * point), self._map.bbox
+        taken = [each.get_window_extent(renderer).get_points() for each in self._obstacles]
+
+        def size_of(text: Text) -> Floats:
+            text.set(visible=True, rotation=0)
+            return np.asarray(text.get_window_extent(renderer).size + point)
+
+        def place(text: Text, boxes: Floats, costs: Floats, angles: Floats) -> None:
+            free = ((boxes[:, 0] > frame.min) & (boxes[:, 1] < frame.max)).all(axis=1)
+            free &= ~_meet(boxes, np.vstack([marks, np.reshape(taken, (-1, 2, 2))]))
+            costs = np.where(free, costs, np.inf)
+            text.set_visible(bool(np.isfinite(costs).any()))
+            if text.get_visible():
+                taken.append(boxes[best := costs.argmin()])
+                position = self._map.transData.inverted().transform(boxes[best].mean(axis=0))
+                text.set(position=position, rotation=np.degrees(angles[best]))
+
+        for text, where in self._names:
+            half, sides = size_of(text) / 2, np.array(_SIDES)
+            gaps = _GAP * point * sides / np.linalg.norm(sides, axis=1)[:, None]
+            boxes = _round(pixels(where) + gaps + sides * half, half)
+            place(text, boxes, np.arange(len(sides), dtype=float), np.zeros(len(sides)))
+        for text, line in self._lines:
+            width, height = size_of(text)
+            centres, angles, costs = _along(pixels(line), width)
+            turned = np.abs([np.cos(angles), np.sin(angles)]).T
+            boxes = _round(centres, (turned * width + turned[:, ::-1] * height) / 2)
+            place(text, boxes, costs, angles)
