@@ -5,7 +5,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 WORKERS ?= 2
 SEED ?= 1
 
-.PHONY: help setup demo lint test test-lowest fuzz bench validate image image-check install-check pins
+.PHONY: help setup demo docs lint test test-lowest fuzz bench validate image image-check install-check pins
 
 help: ## List the targets. Give further arguments as ARGS="..."
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
@@ -15,6 +15,10 @@ setup: ## Build .venv and install missing system libraries
 
 demo: setup ## Spread wool sheep over the Near East, into out/
 	$(BIN)/python demos/sheep_spread.py $(ARGS)
+
+docs: setup ## Build the manual as a site, with the tutorial run, into build/site
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/site $(ARGS)
+	@echo "Open build/site/index.html"
 
 lint: setup ## Check style and types
 	$(BIN)/ruff check .
@@ -33,8 +37,10 @@ fuzz: setup ## Try the parsers on random input for some minutes (SEED=2 for othe
 bench: setup ## Time dkfem against its peers and its targets
 	$(BIN)/python -m benchmarks $(ARGS)
 
-validate: setup ## Run the long studies behind docs/validation.md
-	@set -e; for study in validation/[!_]*.py; do echo "== $$study"; $(BIN)/python $$study; done
+validate: setup ## Run the long studies, and rewrite their tables in docs/measured (ARGS=sheep for one)
+	@set -e; for name in $(or $(ARGS),$(basename $(notdir $(wildcard validation/[!_]*.py)))); do \
+		echo "== $$name"; table=$$($(BIN)/python validation/$$name.py); \
+		echo "$$table" | tee docs/measured/$$name.md; done
 
 image: ## Build the container image, with Docker or else buildah
 	docker/image.sh build

@@ -19,7 +19,7 @@ from benchmarks import accuracy, against_peers, landscapes, population, reuse, s
 from benchmarks.contest import ROOT, Skipped
 from benchmarks.table import HEADER, WrongAnswer
 
-PAGE = ROOT / "docs" / "performance.md"
+PAGE = ROOT / "docs" / "measured" / "bench.md"
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
@@ -55,16 +55,13 @@ def machine() -> str:
 
 def rewrite_page(measured: dict[str, list[str]]) -> None:
     """Replace the rows of the measured sections in the manual, and keep the others."""
-    before, table, after = re.split(r"<!-- /?bench -->\n", PAGE.read_text("utf-8"))
-    lines = [machine(), "", HEADER]
+    table, lines = PAGE.read_text("utf-8"), [machine(), "", HEADER]
     for name in SECTIONS:
         kept = [line for line in table.splitlines() if line.startswith(f"| {name} |")]
         lines += measured.get(name, kept)
-    table = "\n".join(["<!-- bench -->", *lines, "", "<!-- /bench -->", ""])
-    PAGE.write_text(before + table + after, "utf-8")
+    PAGE.write_text("\n".join([*lines, ""]), "utf-8")
     if "population" in measured:
-        (PAGE.parent / "images").mkdir(exist_ok=True)
-        shutil.copy(population.PLOT, PAGE.parent / "images")
+        shutil.copy(population.PLOT, ROOT / "docs" / "images")
 
 
 def main() -> int:
@@ -75,7 +72,7 @@ def main() -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("sections", nargs="*", help="those listed below (default: all)")
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="update the table in docs/measured")
     args = parser.parse_args()
     if unknown := set(args.sections) - SECTIONS.keys():
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")

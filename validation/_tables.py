@@ -1,6 +1,22 @@
-"""Differences with their standard errors, printed as Markdown tables."""
+"""Differences with their standard errors, printed as Markdown tables for docs/measured."""
+
+import sys
+import warnings
+from collections.abc import Callable
 
 import numpy as np
+
+from dkfem import DkfemWarning
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Print the table of each under its docstring; or only of those that the command names."""
+    warnings.simplefilter("ignore", DkfemWarning)
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            print(part.__doc__, end="\n\n")
+            part()
+            print()
 
 
 def header(*columns: str) -> None:

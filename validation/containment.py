@@ -116,10 +116,10 @@ def main():
         at_sea += (~shapely.intersects_xy(coast.land, *points[near].T)).sum()
         reflections += count
 
-    print(f"{steps * agents:.3g} agent-steps on {len(domain.cells)} cells")
-    print(f"reflections at the coast: {reflections}")
-    print(f"agents in the water: {at_sea}")
-    print(f"steps off the mirrored path: {astray} (largest distance {worst:.1e} km)")
+    print(
+        f"In {steps * agents:,} moves with {reflections:,} reflections at the coast, {at_sea} "
+        f"agents ended in the water and {astray} left the mirrored path."
+    )
     return int(at_sea + astray > 0)
 
 

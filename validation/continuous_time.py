@@ -1,11 +1,10 @@
 """The default step against the master equation and closed forms, and its order."""
 
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
-from _tables import header, row
+from _tables import header, row, run_parts
 from scipy.optimize import brentq
 
 import dkfem
@@ -22,7 +21,7 @@ def totals(model: Model, method: str = "hybrid", runs: int = 1, seed: int = 1) -
 
 
 def suite() -> None:
-    """The largest errors over the times 1 to 50, in standard errors."""
+    """The largest error against the master equation at 50 times, in standard errors:"""
     header("Model", "Step", "Method", "Mean", "Variance")
     for seed, (name, (rules, start)) in enumerate(SUITE.items()):
         model, (states, chances) = mixed(rules, start, 50, cells=1), laws(rules, start, 50, 50, 400)
@@ -34,7 +33,7 @@ def suite() -> None:
 
 
 def dying_out() -> None:
-    """Against the master equation of 60 susceptibles, and a branching process for very many."""
+    """The chance that an outbreak from one case dies out, with R₀ = 2:"""
     header("Susceptibles", "Step", "Method", "Died out", "Exact")
     states, (chances,) = laws([("S + I -> 2 I", 2 / 60), ("I -> R", 1)], dict(S=60, I=1, R=0), 15)
     minor = chances[(states[:, 1] == 0) & (states[:, 2] <= 12)].sum()
@@ -95,15 +94,17 @@ def threshold(step: float, order: int) -> float:
 
 
 def orders() -> None:
+    """The error of `hybrid` as the step halves, with rates near 1:"""
     steps = 0.25, 0.125, 0.0625
     header("Error in", "Order", *(f"Δt = {step}" for step in steps))
     for error in growth, front, one_case, pair, threshold:
         for order in 1, 2:
-            row(error.__name__, order, *(f"{error(step, order):+.3%}" for step in steps))
+            row(
+                error.__name__.replace("_", " "),
+                order,
+                *(f"{error(step, order):+.2%}" for step in steps),
+            )
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", dkfem.DkfemWarning)
-    for study in suite, dying_out, orders:
-        study()
-        print()
+    run_parts(suite, dying_out, orders)

@@ -5,13 +5,12 @@ Name parts as arguments to run only those: dates, counts, sampler.
 
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import emcee
 import numpy as np
 import pandas as pd
-from _tables import header, row
+from _tables import header, row, run_parts
 from scipy import stats
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -21,15 +20,16 @@ import fitting
 import dkfem
 
 SETS, BUDGET = 48, 150
+FOLDER = Path((_scratch := tempfile.TemporaryDirectory()).name)
 
 
-def _coverage(model, with_data, kinds, folder):
+def _coverage(model, with_data, kinds):
     """Each data set has its truth drawn from the priors."""
     held = []
     for k in range(SETS):
         rng = np.random.default_rng(k)
         truth, kind = fitting.drawn(model, rng), list(kinds)[k % len(kinds)]
-        data = with_data(model, truth, folder / f"{k}.csv", rng, **kinds[kind])
+        data = with_data(model, truth, FOLDER / f"{k}.csv", rng, **kinds[kind])
         draws = dkfem.fit(data, runs=BUDGET, seed=k).posterior
         below = {name: float((draws[name] < value).mean()) for name, value in truth.items()}
         held.append({"kind": kind} | {name: 0.05 <= p <= 0.95 for name, p in below.items()})
@@ -39,28 +39,30 @@ def _coverage(model, with_data, kinds, folder):
         row(kind, len(part), *(f"{share:.0%}" for share in part.mean()))
 
 
-def dates(folder):
+def dates():
+    """How often the 90% interval holds the true value, with 60 dated sites:"""
     kinds = {
         "hybrid, independent errors": {},
         "hybrid, correlated errors": {"shared": 0.7},
         "particles, independent errors": {"method": "particles"},
         "particles, correlated errors": {"method": "particles", "shared": 0.7},
     }
-    _coverage(fitting.spread(), fitting.with_dates, kinds, folder)
+    _coverage(fitting.spread(), fitting.with_dates, kinds)
 
 
-def counts(folder):
+def counts():
+    """And with 20 counts of an outbreak:"""
     kinds = {
         "hybrid, Poisson counts": {"overdispersion": 1e-6},
         "hybrid, overdispersed": {},
         "particles, overdispersed": {"method": "particles"},
     }
-    _coverage(fitting.outbreak(), fitting.with_counts, kinds, folder)
+    _coverage(fitting.outbreak(), fitting.with_counts, kinds)
 
 
-def sampler(folder):
-    """emcee on the exact negative binomial likelihood, with a run of `pde` at each of its steps."""
-    rng, truth, path = np.random.default_rng(1), {"beta": 0.6, "recovery": 0.15}, folder / "c.csv"
+def sampler():
+    """Medians and 90% intervals, beside those of emcee with the exact likelihood of `pde`:"""
+    rng, truth, path = np.random.default_rng(1), {"beta": 0.6, "recovery": 0.15}, FOLDER / "c.csv"
     model = fitting.with_counts(fitting.outbreak(), truth, path, rng, "pde")
     sick, seen = dkfem.simulator(model, "totals:I", method="pde"), pd.read_csv(path)["count"]
     low, high = np.array([[np.log(0.35), 0.08, np.log(1e-4)], [0, 0.25, np.log(2)]])
@@ -85,9 +87,4 @@ def sampler(folder):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", dkfem.DkfemWarning)
-    for part in dates, counts, sampler:
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            with tempfile.TemporaryDirectory() as folder:
-                part(Path(folder))
-            print()
+    run_parts(dates, counts, sampler)

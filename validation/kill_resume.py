@@ -73,7 +73,7 @@ def trial(name: str, most_kills: int, rng: random.Random, folder: Path) -> str:
         kills, torn = kills + 1, torn + any(out.glob("checkpoint/.partial*"))
     file = "sweep.nc" if name == "sweep" else "result.nc"
     assert_same_data(folder / "unbroken" / file, out / file)
-    return f"{name}: identical after {kills} kills, {torn} of them in a write"
+    return f"- {name}: identical after {kills} kills, {torn} of them in a write"
 
 
 if __name__ == "__main__":

@@ -4,10 +4,9 @@ Name parts as arguments to run only those: forms, orders, islands, allee.
 """
 
 import sys
-import warnings
 from pathlib import Path
 
-from _tables import difference, header, mean_of, row, spread_of
+from _tables import difference, header, mean_of, row, run_parts, spread_of
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
@@ -15,7 +14,7 @@ import closed_forms
 import stepping
 import voyages
 
-from dkfem import DkfemWarning, methods
+from dkfem import methods
 from dkfem.runs.advice import advise
 
 # The agents, the step and the runs
@@ -37,7 +36,7 @@ def _error(form, d, method):
 
 
 def forms():
-    """Each method's largest error over the dimensions, with its standard error."""
+    """Each method's largest error against a closed form, over the dimensions:"""
     header("Closed form", "Dimensions", *EFFORT)
     for form, dimensions in closed_forms.DIMENSIONS.items():
         cells = []
@@ -48,15 +47,19 @@ def forms():
                 continue
             error, unsure = max(errors, key=lambda each: abs(each[0]))
             cells.append(f"{error:+.1%}{f' ± {unsure:.1%}' * bool(unsure)}".replace("-", "−"))
-        row(form.__name__, ", ".join(map(str, dimensions)), *cells)
+        row(form.__name__.replace("_", " "), ", ".join(map(str, dimensions)), *cells)
 
 
 def orders():
-    """By how much the step's error falls when it is halved."""
+    """The factor by which the step's error falls when it is halved. Second order gives 4:"""
     header("Closed form", "Steps", "hybrid", "pde")
     for form, step in closed_forms.STEPS.items():
         ratios = (closed_forms.fall(form, step, method) for method in ("hybrid", "pde"))
-        row(form.__name__, f"{step:g}, {step / 2:g}", *(f"{ratio:.1f}" for ratio in ratios))
+        row(
+            form.__name__.replace("_", " "),
+            f"{step:g}, {step / 2:g}",
+            *(f"{ratio:.1f}" for ratio in ratios),
+        )
 
 
 def _against_particles(title, model, runs, *target):
@@ -73,7 +76,7 @@ _COLUMNS = ("Runs", "particles", "Mean", "Spread", "Warning")
 
 
 def islands():
-    """The time of the first agent on an island."""
+    """`hybrid` against `particles`, in the time at which a rare jump first reaches an island:"""
     header("Agents", *_COLUMNS)
     for title, model, runs in (
         ("10³", voyages.island(10**3), (6000, 6000)),
@@ -84,7 +87,7 @@ def islands():
 
 
 def allee():
-    """The time until a pushed front has filled half of the land."""
+    """And in the time that a front with an Allee effect takes to fill half of a line:"""
     header("Neighbours", *_COLUMNS)
     for neighbours, runs in (20, (600, 300)), (80, (400, 200)), (800, (150, 50)):
         count = 12 * neighbours
@@ -92,8 +95,4 @@ def allee():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", DkfemWarning)
-    for part in forms, orders, islands, allee:
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            part()
-            print()
+    run_parts(forms, orders, islands, allee)

@@ -6,7 +6,6 @@ those starts and the axes, with negative weights set to zero and with dkfem's we
 """
 
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -34,15 +33,13 @@ def meshes():
 
 
 def main():
-    header("Mesh", "Nodes", "Zeroed", "dkfem", "Estimate", "Set-up")
+    header("Mesh", "Nodes", "Negative rates set to 0", "dkfem", "Its own estimate")
     for name, domain in meshes():
         zeroed = (-mass_and_stiffness(domain)[1]).maximum(0)
-        start = time.process_time()
         hops = hop_weights(domain)
-        seconds = time.process_time() - start
         error = displacement_error(domain, adjacency(hops.edges, hops.weights, zeroed.shape[0]))
         errors = displacement_error(domain, zeroed), error, hops.error
-        row(name, len(domain.points), *(f"{each:.1%}" for each in errors), f"{seconds:.1f} s")
+        row(name, len(domain.points), *(f"{each:.1%}" for each in errors))
         if error > TOLERANCE[domain.dimension]:
             raise SystemExit(f"The error on {name} is too large.")
 

@@ -1,6 +1,6 @@
 """`hybrid` against `particles` on the Near East map, at three populations.
 
-The table has the years until a share of the agents are wool sheep, and how far `hybrid` is off.
+The table has the years until a share of the herds have wool sheep, and how far `hybrid` is off.
 """
 
 from importlib.resources import files
@@ -12,7 +12,7 @@ import dkfem
 # Agents, years simulated, and runs of hybrid and of particles.
 STUDIES = ((4000, 2800, 600, 600), (10**5, 1700, 30, 24), (10**6, 1550, 40, 12))
 
-header("Agents", "Runs", "Share", "`particles`, years", "Mean", "Spread")
+header("Herds", "Runs", "Share", "`particles`, years", "Mean", "Spread")
 for agents, years, *runs in STUDIES:
     model = dkfem.Model.from_file(
         str(files("dkfem") / "examples" / "sheep.toml"),

@@ -6,12 +6,12 @@ against an eighth of it at second order. Name warnings or models as arguments to
 """
 
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from _tables import header, row
 
 from dkfem import DkfemWarning, Domain, Model, PairPotential, Rule, Species, Time, simulate
 from dkfem.runs.advice.messages import worst_readings
@@ -298,19 +298,24 @@ STUDIES = [
 
 def main(kinds):
     warnings.simplefilter("ignore", DkfemWarning)
+    header("Reading", "Order", "Limit", "Model", "Reading: error")
     for study in STUDIES:
         if kinds and not {study.kind, study.name} & set(kinds):
             continue
-        begun, cells = time.process_time(), []
+        cells = []
         for model in map(study.build, study.values):
             model = model.replace(time=replace(model.time, order=study.order))
             error, unsure = study.error(model)
-            reading = worst_readings(model, [study.stepped or "hybrid"])[study.kind].reading.value
-            cells.append(f"{reading:.2g}: {error:+.1%} ± {unsure:.1%}")
-        took = f"{time.process_time() - begun:.0f} s"
-        print(
-            f"{study.kind}, {study.name}, order {study.order} ({took})\n    {'    '.join(cells)}",
-            flush=True,
+            worst = worst_readings(model, [study.stepped or "hybrid"])[study.kind]
+            cells.append(
+                f"{worst.reading.value:.2g}: {error:+.1%}" + f"±{unsure:.1%}" * int(unsure > 0.005)
+            )
+        row(
+            study.kind,
+            study.order,
+            worst.limit.most,
+            study.name,
+            ", ".join(cells).replace("-", "−"),
         )
 
 
