@@ -1,5 +1,9 @@
 """Agents that wander and interact, simulated as stochastic densities.
 
+Make a `Domain` from your map, describe the agents as a `Model`, and `simulate` it for a `Result`.
+`compare` checks the model against individual agents, and `fit` matches it to dates or counts.
+`help` on any of these shows its arguments and an example.
+
 The public API is what docs/library.md lists. All else is internal, every submodule included.
 """
 

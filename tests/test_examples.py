@@ -60,9 +60,9 @@ def test_no_method_is_advised_against(models, name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_each_has_its_command_and_a_small_picture_in_the_manual(name):
+def test_each_has_its_section_and_a_small_picture_in_the_manual(name):
     page = (ROOT / "docs" / "examples.md").read_text(encoding="utf-8")
-    assert f"dkfem example {name}\n" in page
+    assert f"## {name}\n" in page
     assert f"(images/example-{name}.png)" in page
     assert (ROOT / "docs" / "images" / f"example-{name}.png").stat().st_size < 150_000
 

@@ -1,5 +1,6 @@
 """The manual's code runs as printed and gives what its text says, and its links lead somewhere."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -7,14 +8,19 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 import rasterio
 from support import ROOT
 
+import dkfem
+
 pytestmark = pytest.mark.filterwarnings("error::dkfem.DkfemWarning")
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "meshes" / "README.md"]
+TUTORIAL = ROOT / "docs" / "tutorial.ipynb"
+PAGES = [ROOT / "README.md", TUTORIAL, *sorted(ROOT.glob("docs/*.md")), ROOT / "meshes/README.md"]
 BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -44,25 +50,32 @@ def test_readme(run_page):
     assert Path("arrival.png").stat().st_size > 100
 
 
-def test_library(run_page, capsys):
-    names = run_page("docs/library.md")
-    assert names["result"].arrival_at("adopter").loc["far end", "reached"] == 1
-    assert np.isfinite(names["result"].time_to_share("adopter", 0.5)).all()
-    assert names["tide"].potential_at(0, np.pi).min() == pytest.approx(-0.04)
-    assert names["walkers"] == pytest.approx(1e6)
-    assert "Did you mean 'adopter'?" in capsys.readouterr().out
-
-
-def test_parameters(run_page):
-    names = run_page("docs/parameters.md")
+def test_python(run_page):
+    names = run_page("docs/python.md")
     assert names["crowded"].reactions[0].rate == pytest.approx(
         names["model"].reactions[0].rate / 1e4
     )
-    assert names["arrival"].parameters == ("growth", "mobility")
     assert abs(np.log(names["best"] / 0.02)) < 0.6  # three times the usual error of a fifth
     assert names["misfit"](names["best"]) < min(map(names["misfit"], (0.01, 0.04)))
     before, after = names["result"].totals().sel(species="adopter").values[0, -2:]
     assert before <= 50_000 < after
+    for name in "by_node", "by_axis":
+        assert names[name].potential_at(0, 0).max() == pytest.approx(24)
+    assert names["tide"].potential_at(0, np.pi).min() == pytest.approx(-24)
+    assert names["walkers"] == pytest.approx(1e6)
+
+
+def test_results(run_page):
+    model = dkfem.Model.from_file(ROOT / "dkfem/examples/sheep.toml", {"domain.size": 40})
+    result = dkfem.simulate(model, seed=1, out="out/sheep-1")
+    data = run_page("docs/results.md")["data"]
+    assert data.ugrid.grid.n_node == len(model.domain.points)
+
+    # A front moves at 2√(Dg): 1.5 km a year at the mean density, more along the crowded rivers.
+    date, places = result.arrival_at("wool")["time_mean"]["Susa"], model.places
+    assert 1.3 < np.linalg.norm(places["Susa"] - places["Tell Sabi Abyad"]) / (date + 6000) < 2.5
+    with rasterio.open("arrival.tif") as file:
+        assert next(file.sample([places["Susa"]]))[0] == pytest.approx(date, abs=40)
 
 
 def test_landscapes(run_page, capsys):
@@ -71,13 +84,6 @@ def test_landscapes(run_page, capsys):
     assert on_island == pytest.approx([0.1 * 200 * 200] * 2, rel=0.1)
     before, after = names["totals"].sel(time=[890, 900], method="ffill").values.ravel()
     assert 0.3 < after / before < 0.7
-
-
-def test_fitting(run_page):
-    names = run_page("docs/fitting.md")
-    rows = names["fit"].predictions
-    assert np.polyfit(rows["modelled"], rows["x"], 1)[0] == pytest.approx(1.6, rel=0.15)
-    assert names["futures"].sizes["point"] == 10
 
 
 def test_sensitivity(run_page):
@@ -95,26 +101,52 @@ def test_sweeps(run_page):
     assert "density_mean" not in names["listed"]
 
 
-def test_tutorial(run_page):
-    names = run_page("docs/tutorial.md")
+# What the tutorial's text says of its results.
+CLAIMS = """
+ours, theirs = (each.arrival_at("farmer")[1:] for each in (result, agents))
+assert (abs(ours["time_mean"] - theirs["time_mean"]) < 1.5 * ours["time_std"]).all()
+for name, truth in {"distance": 50, "highland": 800}.items():
+    assert fit.summary.loc[name, "low"] < truth < fit.summary.loc[name, "high"]
+assert len(fit.warnings) == 1 and "'highland'" in fit.warnings[0]
+assert 0.9 < fit.errors["line"].item() / fit.errors["modelled"].item() < 1.2
+shipped = dkfem.Model.from_file("study/iberia.toml")
+assert shipped.description == model.description
+flat = dkfem.simulate(model.replace(parameters={"highland": 1e9}), seed=1).arrival_at("farmer")
+way = sum((model.places["Porto"] - model.places["Barcelona"]) ** 2) ** 0.5
+assert 0.8 < way / (flat["time_mean"]["Porto"] + 5600) < 1.2
+"""
 
-    dates = names["arrivals"]["time_mean"]
-    assert -6000 <= dates["Tell Sabi Abyad"] < -5800
-    assert dates["Tell Sabi Abyad"] < dates["Çatalhöyük"] < dates["Karanovo"] < -4000
 
-    # A front moves at 2√(Dg): 1.6 km a year at the mean density, more along the crowded rivers.
-    places = names["model"].places
-    speed = np.linalg.norm(places["Susa"] - places["Tell Sabi Abyad"]) / (dates["Susa"] + 6000)
-    assert 1.3 < speed < 2.5
+def test_tutorial(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    notebook = nbformat.read(TUTORIAL, 4)
+    assert sum(len(cell.source.split()) for cell in notebook.cells) < 3000
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS))
+    nbclient.execute(notebook, cwd=tmp_path)
+    shown = [
+        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    ]
+    assert sum("image/png" in each for each in shown) == 3
+    for name in "fitted-map.pdf", "arrival.tif", "result.nc", "fit/fit.html":
+        assert (tmp_path / "study" / name).stat().st_size > 1000
 
-    with rasterio.open("arrival.tif") as file:
-        (date,) = next(file.sample([places["Susa"]]))
-    assert date == pytest.approx(dates["Susa"], abs=40)
-    for name in "arrival.png", "result.nc", "arrivals.csv":
-        assert Path(name).stat().st_size > 100
+
+def test_the_site_builds_without_a_warning_and_has_every_public_name(tmp_path):
+    options = "--fail-on-warning", "--quiet", "--define", "nb_execution_mode=off"
+    subprocess.run([sys.executable, "-m", "sphinx", *options, ROOT / "docs", tmp_path], check=True)
+    reference = (tmp_path / "library.html").read_text("utf-8")
+    listed = (ROOT / "tests/package/public_api.txt").read_text("utf-8")
+    for name in re.findall(r"(?m)^ *\.?([a-zA-Z]\w*)", listed):
+        assert f'.{name}"' in reference or f"<strong>{name}</strong>" in reference, name
+    assert "<math" in (tmp_path / "methods.html").read_text("utf-8")
+    assert "double_well_50" in (tmp_path / "validation.html").read_text("utf-8")
 
 
 def prose(page):
+    if page == TUTORIAL:
+        return "\n".join(cell.source for cell in nbformat.read(page, 4).cells)
     return BLOCK.sub("", page.read_text("utf-8"))
 
 
@@ -140,4 +172,4 @@ def test_the_map_of_the_code_names_real_files():
     files = [path.as_posix() for top in ("dkfem", "tests") for path in (ROOT / top).rglob("*.py")]
     named = set(re.findall(r"`([\w/]+\.py)`", prose(ROOT / "docs" / "code.md")))
     missing = {name for name in named if not any(file.endswith(f"/{name}") for file in files)}
-    assert missing == {"methods/name.py"}
+    assert not missing

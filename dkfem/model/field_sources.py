@@ -1,4 +1,9 @@
-"""From each way of giving a field to a `Field`."""
+"""From each way of giving a field to a `Field`.
+
+A raster's expression may also use x, lon, t and the other names, which are taken at the node. Its
+parts in `value` alone are still worked out for each pixel, as in `(value == 10) * x`. Where it
+cannot be taken apart so, as with `max(value, x)`, `value` is the node's mean, with a warning.
+"""
 
 import os
 from collections.abc import Callable, Hashable, Mapping

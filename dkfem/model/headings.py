@@ -1,4 +1,10 @@
-"""What a column's heading says: which quantity it holds, and in what unit, hemisphere or datum."""
+"""What a column's heading says: which quantity it holds, and in what unit, hemisphere or datum.
+
+Degrees are under headings like lon, Longitude, LAT_DD, decimalLatitude or Latitude_WGS84, or in
+three columns like lat_deg, lat_min and lat_sec. A heading, or a row just above or below it, may
+give a hemisphere (Lat S), a unit (easting_km) or a system (x (EPSG:3035)). So may a column of its
+own: N/S, E/W, hemisphere, unit, datum, crs, EPSG or UTM zone.
+"""
 
 import math
 import re

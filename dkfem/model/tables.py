@@ -1,4 +1,10 @@
-"""Tables of sites or agents, as spreadsheets and people save them."""
+"""Tables of sites or agents, as spreadsheets and people save them.
+
+Text has its cells between commas, semicolons, tabs, bars or spaces. In a spreadsheet, merged cells
+all get their value, and a formula needs its result saved. Title rows, blank rows and lines that
+start with "# " are skipped. If one of them seems to give another hemisphere, unit or datum than was
+read, there is a warning.
+"""
 
 import csv
 import io

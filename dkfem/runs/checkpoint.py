@@ -1,4 +1,8 @@
-"""Checkpoint files: NumPy archives without pickles, with a JSON header and a checksum."""
+"""Checkpoint files: NumPy archives without pickles, with a JSON header and a checksum.
+
+Each is written under another name, synced to disk and then renamed, so a power cut costs at most
+the work since the last one. A full disk stops the job, and leaves the earlier files as they were.
+"""
 
 import hashlib
 import json

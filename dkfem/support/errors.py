@@ -11,6 +11,9 @@ from typing import Any
 class DkfemError(Exception):
     """A mistake in the input, or a limit. The message names the cause and the remedy.
 
+    Attributes:
+        result: what had been computed, if the error came in mid-run; otherwise None.
+
     Examples:
         >>> import dkfem
         >>> try:
@@ -21,7 +24,6 @@ class DkfemError(Exception):
     """
 
     result: Any = None
-    """What had been computed, if the error came in mid-run."""
 
 
 class DkfemWarning(UserWarning):

@@ -1,9 +1,11 @@
-"""The public API is frozen: it has these names, with the arguments that the manual prints."""
+"""The public API is frozen, and help() explains each name with an example that runs."""
 
+import doctest
 import inspect
 import re
+from pathlib import Path
 
-from support import ROOT
+import pytest
 
 import dkfem
 from dkfem.studies.compare.result import Comparison
@@ -50,7 +52,7 @@ def test_the_package_exports_the_public_names():
     assert sorted(PUBLIC) == dir(dkfem) == sorted([*dkfem.__all__, "__version__"])
 
 
-def test_the_manual_lists_exactly_the_public_api():
+def test_the_signatures_are_those_that_were_released():
     domain = dkfem.Domain.interval(0, 1, 0.5)
     model = dkfem.Model(domain, sigma=1, species={"a": dkfem.Species(1)})
     result = dkfem.simulate(model, end=0.01, step=0.01, method="pde")
@@ -62,7 +64,40 @@ def test_the_manual_lists_exactly_the_public_api():
         actual.append(name + arguments(value) * (name != "Fit"))
         owner = owners.get(name, value)
         actual += [f".{member}{arguments(getattr(owner, member))}" for member in members.split()]
+    listed = Path(__file__).with_name("public_api.txt").read_text("utf-8")
+    assert [line.strip() for line in listed.splitlines()] == actual
 
-    page = (ROOT / "docs" / "library.md").read_text("utf-8")
-    listing = re.sub(r",\n +", ", ", page.split("```text\n")[1].split("```")[0])
-    assert [line.split("#")[0].strip() for line in listing.splitlines() if line] == actual
+
+def documented(name):
+    """A public name's object, and then its members'. Plain attributes stand in its docstring."""
+    value = getattr(dkfem, name)
+    owner = {"compare": Comparison, "simulator": None}.get(name, value)
+    members = PUBLIC[name].split() if owner else []
+    for member in members:
+        if not hasattr(owner, member) or name == "DkfemError":
+            assert re.search(rf"^ +{member}: \w", inspect.getdoc(owner), re.MULTILINE), member
+    found = (getattr(owner, each) for each in members if getattr(owner, each, None))
+    return [value, *[Comparison] * (name == "compare"), *found]
+
+
+@pytest.mark.parametrize("name", dkfem.__all__)
+def test_help_explains_every_argument(name):
+    for value in documented(name):
+        text = inspect.getdoc(value)
+        assert text, value
+        assert ">>> " in text or not callable(value), value
+        for argument in re.findall(r"(?:\(|, )\**(\w+)(?=[=,)])", arguments(value)):
+            if value not in (dkfem.Fit, Comparison) and not argument[0].isdigit():
+                assert re.search(rf"^ +\**{argument}: \S", text, re.MULTILINE), (value, argument)
+
+
+@pytest.mark.filterwarnings("error::dkfem.DkfemWarning")
+@pytest.mark.parametrize("name", sorted(set(dkfem.__all__) - {"Fit"}))
+def test_the_examples_in_help_run_as_printed(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, runner = {}, doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    for value in documented(name) + (documented("Fit") if name == "fit" else []):
+        test = doctest.DocTestParser().get_doctest(inspect.getdoc(value), names, name, None, 0)
+        runner.run(test, clear_globs=False)
+        names = test.globs
+    assert runner.tries and not runner.failures

@@ -16,9 +16,6 @@ if TYPE_CHECKING:
 class Comparison:
     """What `compare` found. Print it to see every check, the verdicts and the reasons for them.
 
-    Args:
-        findings: What the runs showed. Only `compare` has these, so call that to make one.
-
     Examples:
         >>> import dkfem
         >>> line = dkfem.Domain.interval(0, 1, size=0.25)

@@ -1,10 +1,16 @@
 """How the data differ from a run: the likelihood, which is normal on the fit's scale.
 
-date = arrival + lag + dating error + scatter, of which a share is common to neighbours
-count = negative binomial about the run's number
+    date = arrival + lag + dating error + scatter, of which a share is common to neighbours
+    count = negative binomial about the run's number m, with the variance m + overdispersion × m²
 
 The lag is integrated out exactly. The other settings of these errors are sampled by importance, and
 cost no runs.
+
+The lag's prior is normal, with half the dates' standard deviation. The scatter's is log-uniform,
+from 0.005 to 2 times that deviation. The shared part is uniform, and falls off as
+exp(−distance/length), with a length that is log-uniform from 1% to 20% of the sites' extent. The
+overdispersion is log-uniform from 0.0001 to 2. The emulator's noise joins the covariance, so
+history is taken as one run and not as the mean of many. The cost grows as the cube of the rows.
 """
 
 from typing import NamedTuple

@@ -66,8 +66,8 @@ def _draw_sites(
     """Dots in the colours of their `values`, with the greatest in `order` on top."""
     xy, colours = xy[np.argsort(order)], scale.to_rgba(values[np.argsort(order)])
     (x, y), size = xy.T, dot_size(len(xy))
-    chart.axes.scatter(x, y, s=(1.25 * size) ** 2, c="0.1", lw=0, zorder=4, snap=False)
-    chart.axes.scatter(x, y, s=size**2, c=colours, ec="white", lw=size / 14, zorder=5, snap=False)
+    for width, rim in (0.36, "0.1"), (0.16, "white"):  # one of them shows on any ground
+        chart.axes.scatter(x, y, s=size**2, c=colours, ec=rim, lw=width * size, zorder=5)
     chart.lettering.marks = np.vstack([chart.lettering.marks, xy])
 
 

@@ -77,7 +77,7 @@ def for_notebook(record: xr.DataTree) -> str:
     return (
         f"<div><b>{escape(title(record))}</b>{pages.warnings(json.loads(record.attrs['warnings']))}"
         f"{pages.table(_POSTERIOR, _posterior(record), range(1, 5))}"
-        f"{pages.table(_ERRORS, _errors(record), range(2, 6))}</div>"
+        f"<p>Mean absolute errors:</p>{pages.table(_ERRORS, _errors(record), range(2, 6))}</div>"
     )
 
 

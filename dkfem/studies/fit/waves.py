@@ -2,6 +2,11 @@
 
 Each wave is drawn from the posterior that the runs so far give, made wider. A poor emulator has
 large errors, which keeps that wide too. The last wave only checks the posterior.
+
+A fifth of the budget covers the priors. Up to seven waves follow, and the last has a tenth of the
+budget, or at most 100 runs. A site that a run never reaches counts as reached at its end. A run
+that fails, or reaches under a quarter of the sites or a twentieth of the counts, is not emulated: a
+logistic regression learns where that happens, and such values count as less likely.
 """
 
 from collections.abc import Sequence

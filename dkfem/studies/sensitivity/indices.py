@@ -2,6 +2,9 @@
 
 Saltelli's design needs tens of thousands of evaluations for two digits. They go to the process,
 and the model runs only some hundreds of times. Shares are of the whole variance, with the noise.
+
+Each point of a Sobol sequence is run at least twice, which gives that noise. The errors allow for
+SALib's sample, for the process and for the estimate of the noise.
 """
 
 import warnings
