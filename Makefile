@@ -45,7 +45,7 @@ validate: setup ## Run the long studies, and rewrite their tables in docs/measur
 image: ## Build the container image, with Docker or else buildah
 	docker/image.sh build
 
-image-check: image ## Run the demo twice on two ranks in the image, then the tests
+image-check: image ## Run the demo and a small fit on two ranks in the image, then the tests
 	docker/image.sh check $(ARGS)
 
 install-check: ## Install a wheel and a git URL on Python 3.12 and 3.13, and run each

@@ -78,7 +78,9 @@ import xarray
 first, second = (xarray.load_dataset(f"out/{name}/result.nc") for name in ("first", "second"))
 xarray.testing.assert_equal(first, second)
 print("Two runs on two ranks gave identical data.")'
-    ls "$work"/first/*.png
+    inside "$user" dkfem example iberia out/study
+    inside "$user" mpirun -n 2 dkfem fit out/study/iberia.toml --runs 30 --out out/fit
+    ls "$work"/first/*.png "$work"/fit/fit.html
 }
 
 check_tests() {

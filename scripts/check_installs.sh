@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Install the last commit as a wheel and from a git URL, each into a new environment, move the
-# source away, and run the sheep example there. Usage: check_installs.sh [PYTHON_VERSION...]
+# source away, and run the sheep demo and a small fit there.
+# Usage: check_installs.sh [PYTHON_VERSION...]
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 [ $# -gt 0 ] || set -- 3.12 3.13
@@ -29,11 +30,12 @@ for version in "$@"; do
         fi
         mv checkout moved
         PATH=$bin:$PATH "$bin/dkfem" doctor
-        "$bin/dkfem" example sheep study
-        "$bin/dkfem" run study/sheep.toml --out study/out
-        ls study/out/result.nc study/out/*.png "$bin"/../lib/*/site-packages/dkfem/py.typed
+        "$bin/python" moved/demos/sheep_spread.py --out study/out
+        "$bin/dkfem" example iberia study
+        "$bin/mpirun" -n 2 "$bin/dkfem" fit study/iberia.toml --runs 30 --out study/fit
+        ls study/out/{result.nc,*.png} study/fit/fit.html "$bin"/../lib/*/site-packages/dkfem/py.typed
         mv moved checkout
         rm -rf study dist "$route-$version"
     done
 done
-echo "Every install ran the sheep example."
+echo "Every install ran the sheep demo and a fit."
