@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("outlines, as under [domain] in a model file").add_argument
     add("--crs", help="the file's coordinate system, like EPSG:4326, or none")
     add("--layer", metavar="NAME", help="the layer of a file that has several")
+    add("--unit", metavar="km", help="work in km and degrees, also if the outline is projected")
     add("--clip", type=float, nargs=4, metavar=("W", "S", "E", "N"), help="keep only this box")
     add(
         "--bridge",
@@ -54,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _domain(args: argparse.Namespace) -> "Domain":
     from dkfem import Domain
 
-    names = ("crs", "layer", "clip", "islands", "smooth", "coast_size")
+    names = ("crs", "layer", "unit", "clip", "islands", "smooth", "coast_size")
     given: dict[str, Any] = {name: getattr(args, name) for name in names}
     if args.bridge:
         given["bridges"] = [{"ends": [b[:2], b[2:4]], "width": b[4]} for b in args.bridge]

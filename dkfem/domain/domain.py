@@ -202,6 +202,8 @@ class Domain(Mesh):
                 or `"none"` for plain x and y. The default is what the file or GeoDataFrame states.
                 A shapely geometry is in plain x and y.
             layer: The layer to read, if several have polygons. In KML it is a folder.
+            unit: `"km"` treats a projected outline, such as one in UTM, as if it were in longitude
+                and latitude. Lengths are then in km, and positions in degrees.
             clip: The part to keep, as `[[west, south], [east, north]]`. If west is above east,
                 it crosses the date line. Pictures show the rest of this box as water, so leave it
                 out if the outline is a border and not a coast.

@@ -63,7 +63,7 @@ class Model:
         pair: A `PairPotential`, if agents attract or repel each other.
         time: A `Time`, which says how long to run. Without it, give `end` to `simulate`.
         places: Sites at which to report arrivals, as a dictionary of names and coordinates, or the
-            path of a table. On a map, coordinates are longitude and latitude.
+            path of a table. On a map in km, coordinates are longitude and latitude.
         regions: Parts of the domain in which to count agents, by name. Each is a condition like
             `"x > 600"`, the path of an outline, or a field of weights from 0 to 1.
         observe: What else to record, with the keys of `[observe]` in the model file, like

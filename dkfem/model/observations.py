@@ -19,7 +19,10 @@ from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError, blaming, some_of, suggest, warn
 
 _EMPTY = re.compile(r"|na|n/a|nan|null|none|[-–—.?]", re.IGNORECASE)
-_ERRORS, _COUNTS = ("error", "sd"), ("count",)
+_COUNTS = ("count",)
+_SPREAD = r"±|\+/?[-−]|σ|sigma|s\.?d\.?|std|stdev|stddev|err|error|uncertainty|standard ?deviation"
+_DATING_ERROR = re.compile(rf"((cal\.?|bp|date|dating|year|time|1) ?)*({_SPREAD})( ?\((?!2).*\))?")
+_LIKE_AN_ERROR = re.compile(rf"(?<![a-z])({_SPREAD})(?![a-z])")
 _FEWEST = 3
 
 type Reject = Callable[[Array, str, Callable[[int], str]], None]
@@ -57,6 +60,21 @@ def _column(table: Table, keys: tuple[str, ...]) -> int | None:
     return found[0] if found else None
 
 
+def _error_column(table: Table) -> int | None:
+    """That of the dates' standard deviations. One that only may be it is left, with a warning."""
+    texts = [title.text.casefold().replace("_", " ") for title in table.headings]
+    sure = [k for k, text in enumerate(texts) if _DATING_ERROR.fullmatch(text)]
+    if len(sure) > 1:
+        raise DkfemError(f"{table.path} has two columns for the error. Remove or rename one.")
+    for title, text in zip(table.headings, texts, strict=True):
+        if not sure and _LIKE_AN_ERROR.search(text):
+            warn(
+                f"{table.path}: The column {show(title.text)} is not used. If it is one standard "
+                "deviation of the date, head it error."
+            )
+    return sure[0] if sure else None
+
+
 def _check(table: Table, column: int, sound: Array, wanted: str, reject: Reject) -> None:
     """Reject the rows whose cell is neither empty nor `sound`."""
     texts, title = table.texts(column), table.headings[column].text
@@ -77,7 +95,7 @@ def _arrivals(file: TableFile, species: int, model: Model) -> Observed:
     column, times = times_in(table, span.unit)
     _check(table, column, np.isfinite(times), "one time", rows.reject)
     errors = np.zeros(len(times))
-    if (stated := _column(table, _ERRORS)) is not None:
+    if (stated := _error_column(table)) is not None:
         bare = table.cells[stated].map(lambda c: c.lstrip("± ") if isinstance(c, str) else c)
         errors = numbers(table.with_column(stated, bare), [stated])[:, 0]
         _check(table, stated, errors >= 0, "a standard deviation", rows.reject)

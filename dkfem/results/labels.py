@@ -20,7 +20,7 @@ def is_calendar(dataset: "Dataset") -> bool:
 def calendar_date(year: float) -> str:
     """-5000 is "5000 BC", and 200 is "AD 200"."""
     year = round(year, 6)
-    return f"{-year:.8g} BC" if year < 0 else f"AD {year:.8g}" if year else "0"
+    return f"{-year:.8g} BC" if year < 0 else f"AD {year:.8g}" if year else "BC/AD"
 
 
 def moment(dataset: "Dataset", time: float) -> str:

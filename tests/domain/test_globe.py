@@ -211,3 +211,21 @@ def test_mercator_is_noted_though_its_middle_is_true():
 @pytest.mark.parametrize("crs, unit", [(2263, "ftUS"), (2222, "ft")])
 def test_feet_are_named(crs, unit):
     assert Domain.from_outline(box(1e6, 2e5, 1.01e6, 2.1e5), 5000, crs=crs).unit == unit
+
+
+@pytest.mark.parametrize(("west", "zone"), [(46, 32738), (179, 32760)])
+def test_a_projected_outline_can_be_meshed_in_km_and_clipped_in_degrees(west, zone):
+    move = pyproj.Transformer.from_crs(LONLAT, zone, always_xy=True).transform
+    land = shapely.transform(box(west, -20, west + 2, -18).segmentize(0.1), move, interleaved=False)
+    clip = [[west - 1, -19], [west + 3, -17]]
+    domain = Domain.from_outline(land, 20, crs=zone, unit="km", clip=clip)
+    assert domain.unit == "km"
+    assert domain.measure == pytest.approx(true_area(box(west, -19, west + 2, -18)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"unit": "km"}, "plain x"), ({"unit": "m"}, '"km"')]
+)
+def test_a_unit_that_cannot_be_had_is_refused(options, words):
+    with pytest.raises(DkfemError, match=words):
+        Domain.from_outline(box(0, 0, 1, 1), **options)

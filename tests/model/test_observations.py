@@ -36,6 +36,7 @@ def sites(heading, *cells):
         ("Year", ("−5000", "4500.5 BC", "4000 cal BCE")),
         ("year (cal BC)", (5000, 4500.5, 4000)),
         ("Date (BC)", (5000, 4500.5, 4000)),
+        ("Date", ("5000 BC", "4500.5 BC", "4000 BCE")),
         ("cal_bp", (6950, 6450.5, 5950)),
         ("Cal BP (median)", (6950, 6450.5, 5950)),
         ("date (cal. BP)", (6950, 6450.5, 5950)),
@@ -59,6 +60,20 @@ def test_an_empty_value_is_kept_to_be_predicted_and_an_empty_error_is_the_usual_
     assert np.isnan(table.values).tolist() == [False, True, True, False, False]
     assert table.errors.tolist() == [40, 60, 60, 80, 60]
     assert table.kept.all() and table.names[:2] == ["Ur", "line 3"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "heading", ["±", "+/-", "SD", "Std", "1σ", "cal_sd", "Uncertainty (years)"]
+)
+def test_every_usual_heading_of_an_error_is_read(read, heading):
+    assert read(sites(f"year,{heading}", *["-5000,40"] * 3)).errors.tolist() == [40] * 3
+
+
+@pytest.mark.parametrize("heading", ["2 sigma", "error (2σ)", "C14 SD", "position_error"])
+def test_a_column_that_only_may_be_the_error_is_left_with_a_warning(read, heading):
+    with pytest.warns(DkfemWarning, match="is not used.*head it error"):
+        assert not read(sites(f"year,{heading}", *["-5000,40"] * 3)).errors.any()
 
 
 def test_counts_have_times_and_regions(read):

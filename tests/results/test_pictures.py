@@ -91,7 +91,7 @@ def test_isochrones_lie_where_the_front_was_and_carry_its_time():
         np.testing.assert_allclose(x, 0.05 * float(label.get_text()), atol=0.01)
 
 
-@pytest.mark.parametrize(("count", "least"), [(12, 9), (400, 1)])
+@pytest.mark.parametrize(("count", "least"), [(12, 12), (400, 3)])
 @pytest.mark.parametrize("inches", [4, 7])
 def test_labels_cover_neither_each_other_nor_a_place(count, least, inches):
     points = np.random.default_rng(1).normal(0.5, 0.17, (count, 2)).clip(0, 1)
@@ -106,8 +106,14 @@ def test_labels_cover_neither_each_other_nor_a_place(count, least, inches):
     for box in boxes.values():
         assert box.count_overlaps(boxes.values()) == 1
         assert box.count_contains(axes.transData.transform(points)) == 0
-    for name, box in named.items():
-        assert box.padded(figure.dpi / 12).contains(*axes.transData.transform(model.places[name]))
+    ends = {
+        tuple(line.get_xydata()[0]): line.get_xydata()[-1]
+        for line in axes.lines[1:]
+        if len(line.get_xydata())
+    }
+    for name, box in named.items():  # beside its place, or at the end of a pointer from there
+        spot = ends.get(tuple(model.places[name]), model.places[name])
+        assert box.padded(figure.dpi / 12).contains(*axes.transData.transform(spot))
 
 
 @pytest.mark.parametrize(("domain", "plane"), [(SQUARE, None), (BOX, ("z", 0.5)), (BOX, "y")])

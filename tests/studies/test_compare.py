@@ -56,6 +56,19 @@ def test_the_numbers_are_those_of_plain_runs():
         assert table.loc["density of b", statistic]["raw"] == pytest.approx(expected)
 
 
+def test_arrival_at_the_places_is_compared():
+    model = invasion().replace(places={"near": [4], "far": [11]})
+    table = compare(model, methods="galerkin", runs=20, seed=3).table.loc["galerkin"].sort_index()
+    ours, theirs = (
+        simulate(model, method=method, runs=20, seed=_own_seed(3, method), step=0.16)
+        for method in ("galerkin", "particles")
+    )
+    a, b = (each.dataset["place_arrival"][:, 1].fillna(16).mean("run") for each in (ours, theirs))
+    check = table.loc["arrival of adopter at the places", "mean"]
+    assert check["raw"] == pytest.approx(np.linalg.norm(a - b) / np.linalg.norm(b))
+    assert check["verdict"] == "disagree"
+
+
 def test_particles_do_not_share_the_error_of_the_papers_step():
     model = small_model("a -> 2 a", 1, 200).replace(time=Time(2, 0.1, order=1))
     comparison = compare(model, methods="hybrid", runs=60, seed=1)

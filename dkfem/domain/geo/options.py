@@ -12,7 +12,8 @@ from dkfem.support.arrays import Floats
 from dkfem.support.errors import DkfemError, suggest
 
 OUTLINE_OPTIONS = (
-    "crs", "layer", "clip", "backdrop", "bridges", "islands", "smooth", "coast_size", "refine",
+    "crs", "layer", "unit", "clip", "backdrop", "bridges", "islands", "smooth", "coast_size",
+    "refine",
 )  # fmt: skip
 
 
@@ -40,6 +41,7 @@ class Options:
     size: float | None
     crs: Any
     layer: str | None
+    in_km: bool
     clip: Floats | None  # [[west, south], [east, north]]
     backdrop: Any
     bridges: list[Bridge]
@@ -108,6 +110,8 @@ def parse_options(size: Any, given: Mapping[str, Any]) -> Options:
     for name in (name for name in given if name not in OUTLINE_OPTIONS):
         raise DkfemError(f"an outline has no option '{name}'. {suggest(name, OUTLINE_OPTIONS)}")
     given = {name: value for name, value in given.items() if value is not None}
+    if not (isinstance(unit := given.get("unit", "km"), str) and unit == "km"):
+        raise DkfemError(f'unit is {unit!r}. Give "km", or leave it out for the outline\'s own.')
     clip = given.get("clip")
     if clip is not None:
         form = "[[west, south], [east, north]]"
@@ -121,6 +125,7 @@ def parse_options(size: Any, given: Mapping[str, Any]) -> Options:
         size=_optional_length("size", size),
         crs=given.get("crs"),
         layer=None if "layer" not in given else str(given["layer"]),
+        in_km="unit" in given,
         clip=clip,
         backdrop=given.get("backdrop"),
         bridges=[_bridge(t) for t in _tables("bridges", given.get("bridges"), ("ends", "width"))],

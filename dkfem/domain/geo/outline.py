@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from dkfem.domain.geo.flatten import note_distortion
 from dkfem.domain.geo.hairlines import hairline_width, without_hairlines
 from dkfem.domain.geo.land import planar_land, projected_land, to_map
 from dkfem.domain.geo.options import Options
-from dkfem.domain.geo.projection import metres_in_unit, on_earth, parse_crs
+from dkfem.domain.geo.projection import LONLAT, metres_in_unit, on_earth, parse_crs, transform
 from dkfem.domain.geo.resample import resample
 from dkfem.domain.geo.reshape import Land
 from dkfem.domain.geo.rings import cross
@@ -121,6 +122,21 @@ def _longitudes(west: float, east: float) -> Floats:
     return np.linspace(west, east + 360 * (east < west), 9)
 
 
+def _in_degrees(shapes: Shapes, wanted: Floats, notes: list[str]) -> Shapes:
+    """As if the outline had come in longitude and latitude."""
+    if shapes.system is None:
+        raise DkfemError(
+            'unit = "km" needs an outline on Earth, and this one is in plain x and y. Give its '
+            'crs, like "EPSG:32633", or leave out unit.'
+        )
+    if shapes.system.is_geographic:
+        return shapes
+    extent = np.ptp(shapely.get_coordinates(shapes.parts), axis=0).max()
+    move = partial(transform, shapes.system.to_wkt(), LONLAT)
+    moved = shapely.transform(shapely.segmentize(shapes.parts, extent / 500), move)
+    return read_shapes(list(moved), None, LONLAT, wanted, notes)
+
+
 def _other_land(options: Options, outline: Shapes, wanted: Floats) -> Shapes | None:
     if (source := options.backdrop) is None:
         return None
@@ -136,6 +152,8 @@ def outline_to_mesh(
     """Points, cells, coordinate system, unit and backdrop, with a note for each repair or guess."""
     wanted = np.empty(0) if options.clip is None else _longitudes(*options.clip[:, 0])
     shapes = read_shapes(source, options.layer, options.crs, wanted, notes)
+    if options.in_km:
+        shapes = _in_degrees(shapes, wanted, notes)
     others = _other_land(options, shapes, wanted)
     land, crs, place = _flat_land(shapes, options, notes)
     unit = None if crs is None else parse_crs(crs)[1]

@@ -110,6 +110,8 @@ def _from_years(table: Table, column: int) -> Array:
 def times_in(table: Table, unit: str | None) -> tuple[int, Array]:
     """The column, and each row's time. That is NaN if its cell is empty or cannot be read."""
     column, kind = _column(table)
+    has_eras = any(re.search(f"{_BEFORE}|{_AFTER}", t.casefold()) for t in table.texts(column))
+    kind = "year" if kind == "date" and has_eras else kind
     if kind == "date":
         return column, _from_dates(table, column, unit)
     if kind == "year":

@@ -92,9 +92,14 @@ class Survey:
         given = self.found.given[~self.sound]
         if self.found.axes != LONLAT:
             if fits_as_lonlat(self.domain, given):
-                return "For longitude and latitude, name the coordinates lon and lat. "
+                return (
+                    "For longitude and latitude, name the coordinates lon and lat, or give the "
+                    'outline unit = "km". '
+                )
         elif 2 * len(given) > len(self.sound) and fits_as_lonlat(self.domain, given[:, ::-1]):
             return "Longitude and latitude seem to be swapped. "
+        elif self.distances.any() and any("island(s)" in note for note in self.domain.notes):
+            return "Islands were dropped: to keep one, join it to the land with bridges. "
         if "unreadable" in self._faults:
             return f"Write coordinates like 12.5{', or 12°30′W' * (self.found.axes == LONLAT)}. "
         return ""

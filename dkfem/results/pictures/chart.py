@@ -34,18 +34,18 @@ class Chart:
         self, view: MapView, values: Floats, scale: ScalarMappable, places: Dataset
     ) -> None:
         inches = min(WIDTH - 1.6, 6 / view.aspect)
-        self.figure = Picture(WIDTH, max(inches * view.aspect + 1.0, 2.4))
+        self.figure = Picture(max(inches + 1.6, 5), max(inches * view.aspect + 1.0, 2.4))
         self.axes = axes = self.figure.add_subplot()
         self._view, self._values, self._scale = view, values, scale
         view.draw(axes, view.paint(values, 1600, scale.cmap, scale.norm))
         view.draw_frame(axes)
         if view.graticule:
-            draw_scale_bar(axes, view.domain.unit)
+            draw_scale_bar(axes, view.domain)
         self.lettering = Lettering(axes)
         if "place_points" in places:
             xy, visible = view.flatten(places["place_points"].values)
             size = 0.65 * dot_size(visible.sum())
-            axes.plot(*xy[visible].T, "s", ms=size, mfc="white", mec="k", mew=size / 5, zorder=6)
+            axes.plot(*xy[visible].T, "s", ms=size, mfc="white", mec="k", mew=size / 5, zorder=7.7)
             self.lettering.marks = xy[visible]
             for k in np.flatnonzero(visible)[:_MOST_NAMED]:
                 self.lettering.name(shortened(str(places["place"].values[k])), xy[k])

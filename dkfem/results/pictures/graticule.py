@@ -74,16 +74,19 @@ class Graticule:
             axis.set_ticks(list(ticks), list(ticks.values()))
 
 
-def draw_scale_bar(axes: Axes, unit: str | None) -> None:
-    """Add a bar of a round length in the lower left corner."""
-    width = float(np.ptp(axes.get_xlim()))
+def draw_scale_bar(axes: Axes, domain: Domain) -> None:
+    """Add a bar of a round length, in the corner that has least land."""
+    unit, width = domain.unit, float(np.ptp(axes.get_xlim()))
     power = 10 ** np.floor(np.log10(width / 5))
     length = power * max(step for step in (1, 2, 5) if step * power <= width / 5 * (1 + 1e-9))
     text = f"{length / 1000:g} km" if unit == "m" and length >= 1000 else f"{length:g} {unit or ''}"
-    axes.plot([0.03, 0.03 + length / width], [0.035] * 2, "k", lw=1.5, transform=axes.transAxes)
+    part, nodes = length / width, axes.transLimits.transform(domain.points)
+    corners = [(x, y) for y in (0.035, 0.93) for x in (0.03 + part / 2, 0.97 - part / 2)]
+    x, y = min(corners, key=lambda at: (np.abs(nodes - at) < (0.1, 0.06)).all(axis=1).sum())
+    axes.plot([x - part / 2, x + part / 2], [y, y], "k", lw=1.5, transform=axes.transAxes)
     axes.annotate(
         literal(text),
-        (0.03 + length / width / 2, 0.035),
+        (x, y),
         (0, 3),
         xycoords="axes fraction",
         textcoords="offset points",

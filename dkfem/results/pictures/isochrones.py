@@ -65,5 +65,7 @@ def draw_isochrones(
         lines = LineCollection(pieces, colors=ink, linewidths=0.6, zorder=2.5, label="isochrone")
         axes.add_collection(lines, autolim=False)
         words = calendar_date(time) if is_calendar(dataset) else f"{time + 0.0:.8g}"
+        longest = max(map(len, pieces), default=0)
         for piece in sorted(pieces, key=len, reverse=True)[:_LABELLED]:
-            lettering.label(words.replace("-", "−"), piece, ink, tuple(under))
+            if len(piece) >= longest / 3:
+                lettering.label(words.replace("-", "−"), piece, ink, tuple(under))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
 
@@ -15,7 +16,8 @@ from dkfem.results.pictures.figure import SMALL
 from dkfem.support.arrays import Array, Floats
 
 _SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
-_GAP, _DOT = 3.5, 2.0  # from a place to its name, and the radius of its mark, in points
+_GAPS = (3.5, 12, 22, 34)  # from a place to its name, in points; all but the first need a pointer
+_DOT = 2.0  # the radius of a mark
 _TRIALS = 60  # along each line
 
 
@@ -40,7 +42,15 @@ def _along(line: Floats, width: float) -> tuple[Floats, Floats, Floats]:
     angle = (np.arctan2(*(end - start).T[::-1]) + np.pi / 2) % np.pi - np.pi / 2
     bend = 1 - np.linalg.norm(end - start, axis=1) / width
     off_centre = np.abs(middles / run[-1] - 0.5)
-    return (start + 2 * middle + end) / 4, angle, 6 * bend + 0.3 * np.abs(angle) + off_centre
+    costs = 6 * bend + 0.3 * np.abs(angle) + off_centre
+    # Failing those, it stands just beyond an end, which is usually at a coast.
+    ends, out = (
+        line[[0, -1]],
+        np.array([line[0] - line[len(line) // 4], line[-1] - line[-len(line) // 4]]),
+    )
+    beyond = ends + out / (np.hypot(*out.T)[:, None] + 1e-9) * (0.6 * width, 0.25 * width)
+    centres = np.vstack([(start + 2 * middle + end) / 4, beyond])
+    return centres, np.append(angle, [0, 0]), np.append(costs, [9, 9])
 
 
 class Lettering(Artist):
@@ -50,7 +60,7 @@ class Lettering(Artist):
         super().__init__()
         self.marks: Floats = np.empty((0, 2))
         self._map, self._obstacles = axes, list(axes.texts)
-        self._names: list[tuple[Text, Floats]] = []
+        self._names: list[tuple[Text, Floats, Line2D]] = []
         self._lines: list[tuple[Text, Floats]] = []
         self.set(zorder=7, in_layout=False)
         axes.add_artist(self)
@@ -61,9 +71,11 @@ class Lettering(Artist):
         return text
 
     def name(self, words: str, point: Floats) -> None:
-        """Put a name beside a point, if there is room."""
+        """Put a name beside a point, or else near it with a pointer, if there is room."""
         halo = withStroke(linewidth=2, foreground="white")
-        self._names.append((self._text(words, size=SMALL, path_effects=[halo]), point))
+        pointer = Line2D([], [], color="black", lw=0.5, zorder=7.5, path_effects=[halo])
+        self._map.add_artist(pointer).set_in_layout(False)
+        self._names.append((self._text(words, size=SMALL, path_effects=[halo]), point, pointer))
 
     def label(self, words: str, line: Floats, ink: str, ground: Any) -> None:
         """Put a label along a line, on a patch of the colour of the `ground`, if there is room."""
@@ -72,6 +84,7 @@ class Lettering(Artist):
 
     def draw(self, renderer: Any) -> None:
         pixels, point = self._map.transData.transform, renderer.points_to_pixels(1.0)
+        on_map = self._map.transData.inverted().transform
         marks, frame = _round(pixels(self.marks), _DOT * point), self._map.bbox
         taken = [each.get_window_extent(renderer).get_points() for each in self._obstacles]
 
@@ -79,21 +92,25 @@ class Lettering(Artist):
             text.set(visible=True, rotation=0)
             return np.asarray(text.get_window_extent(renderer).size + point)
 
-        def place(text: Text, boxes: Floats, costs: Floats, angles: Floats) -> None:
+        def place(text: Text, boxes: Floats, costs: Floats, angles: Floats) -> int | None:
             free = ((boxes[:, 0] > frame.min) & (boxes[:, 1] < frame.max)).all(axis=1)
             free &= ~_meet(boxes, np.vstack([marks, np.reshape(taken, (-1, 2, 2))]))
             costs = np.where(free, costs, np.inf)
             text.set_visible(bool(np.isfinite(costs).any()))
-            if text.get_visible():
-                taken.append(boxes[best := costs.argmin()])
-                position = self._map.transData.inverted().transform(boxes[best].mean(axis=0))
-                text.set(position=position, rotation=np.degrees(angles[best]))
+            if not text.get_visible():
+                return None
+            taken.append(boxes[best := int(costs.argmin())])
+            text.set(position=on_map(boxes[best].mean(axis=0)), rotation=np.degrees(angles[best]))
+            return best
 
-        for text, where in self._names:
-            half, sides = size_of(text) / 2, np.array(_SIDES)
-            gaps = _GAP * point * sides / np.linalg.norm(sides, axis=1)[:, None]
-            boxes = _round(pixels(where) + gaps + sides * half, half)
-            place(text, boxes, np.arange(len(sides), dtype=float), np.zeros(len(sides)))
+        sides = np.tile(_SIDES, (len(_GAPS), 1))
+        gaps = np.repeat(_GAPS, len(_SIDES))[:, None] * sides / np.hypot(*sides.T)[:, None]
+        for text, where, pointer in self._names:
+            half, ends = size_of(text) / 2, pixels(where) + gaps * point
+            boxes = _round(ends + sides * half, half)
+            best = place(text, boxes, np.arange(len(sides), dtype=float), np.zeros(len(sides)))
+            is_far = best is not None and best >= len(_SIDES)
+            pointer.set_data(np.transpose([where, on_map(ends[best])]) if is_far else ([], []))
         for text, line in self._lines:
             width, height = size_of(text)
             centres, angles, costs = _along(pixels(line), width)

@@ -32,7 +32,7 @@ def _draw_map(axes: Axes, view: MapView) -> None:
     axes.add_collection(cells, autolim=False)
     view.draw_frame(axes)
     if view.graticule:
-        draw_scale_bar(axes, domain.unit)
+        draw_scale_bar(axes, domain)
 
 
 def _draw_cut_away(axes: Any, domain: Domain) -> None:

@@ -1,8 +1,9 @@
 """What is compared, and the rule that turns each gap into a verdict.
 
 The checks are the chance of reaching the threshold, and the mean and the spread of the time to it,
-of the totals and clusters over time, and of one type's density at one snapshot. The last two are
-the paper's E_mean and E_std, which the column `raw` has with the sampling floor left in. Tiny
+of one type's arrival at the places, of the totals and clusters over time, and of that type's
+density at one snapshot. An arrival that never comes counts as the end. The last two checks are the
+paper's E_mean and E_std, which the column `raw` has with the sampling floor left in. Tiny
 references are not magnified: a time counts as one step at least, and a curve as one agent.
 
 A check agrees if the upper confidence bound on the size of its gap is within the tolerance, and
@@ -94,10 +95,10 @@ def threshold_note(model: Model, particles: Sample, species: int) -> str:
     durations = particles.series["durations"][:, species]
     name, reached = threshold_name(model, species), int(np.isfinite(durations).sum())
     if (durations == 0).all():
-        return f"No time is compared, since the model starts with at least {name}."
+        return f"No threshold is timed, since the model starts with at least {name}."
     if reached <= _RARELY * len(durations):
         return (
-            f"No time is compared, since particles reach {name} in {reached} of "
+            f"No threshold is timed, since particles reach {name} in {reached} of "
             f"{len(durations)} runs. Choose another threshold with --species and --share."
         )
     return ""
@@ -138,6 +139,12 @@ def curves(model: Model, sample: Sample) -> dict[str, tuple[Floats, Floats]]:
 
 def _measure(model: Model, ours: Sample, theirs: Sample, focus: Focus) -> Iterator[_Measured]:
     yield from _threshold(model, ours, theirs, focus.species)
+    if model.places:
+        a, b = (Grouped.of(each.series["arrivals"][:, focus.species]) for each in (ours, theirs))
+        both = gaps.vector_gaps(a, b, time_of(model).dt * math.sqrt(len(model.places)))
+        name = f"arrival of {model.names[focus.species]} at the places"
+        yield _Measured(name, "mean", both[0])
+        yield _Measured(name, "spread", both[1])
     reference = curves(model, theirs)
     for name, (times, values) in curves(model, ours).items():
         one_agent = math.sqrt(len(times))

@@ -67,7 +67,7 @@ class _Keeper(Statistics):
     """Takes the batches of one rank from the time loop, and keeps only what is compared."""
 
     def __init__(self, model: Model, focus: Focus | None) -> None:
-        self._model, self._focus = model, focus
+        self._model, self._focus, self._places = model, focus, Layout.of(model).place_nodes
         self.series: list[dict[str, Array]] = []
         self.moments = _no_moments(model)
         self.waiting: dict[int, Array] = {}
@@ -83,6 +83,8 @@ class _Keeper(Statistics):
         steps, observe = curve_steps(model), model.recording
         series = {k: batch[k][steps].swapaxes(0, 1).astype(float) for k in ("totals", "regions")}
         series["durations"] = _durations(batch["totals"], observe.share, time_of(model).dt)
+        at_places = batch["arrival"][..., np.argsort(batch["nodes"])[self._places]]
+        series["arrivals"] = np.minimum(at_places, time_of(model).steps) * time_of(model).dt
         if observe.cluster_radius is not None and observe.cluster_agents is not None:
             size = observe.cluster_radius, observe.cluster_agents
             clusters = [count_clusters(model.domain, counts.sum(1), *size) for counts in fields]
@@ -108,7 +110,7 @@ class Sample:
     ) -> None:
         self.method, self.runs = method, 0
         self.series: dict[str, Array] = {}
-        """By run: "durations", "totals", "regions" and, if counted, "clusters"."""
+        """By run: "durations", "arrivals", "totals", "regions" and, if counted, "clusters"."""
         self.seconds = 0.0
         """Processor time for one of the latest runs."""
         self._model, self._seed, self._comm = model, seed, pkl5.Intracomm(comm)

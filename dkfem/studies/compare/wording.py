@@ -108,8 +108,8 @@ def notes(findings: Findings) -> list[str]:
     return [
         *filter(None, [findings.note, papers * (time.order == 1)]),
         f"Differences are relative to particles, ± one standard error.{origin}",
-        f"Curves over time, and the density at time {findings.snapshot:g}, are compared in the l2 "
-        "norm, less what sampling alone gives.",
+        f"Curves over time, any arrivals, and the density at time {findings.snapshot:g} are "
+        "compared in the l2 norm, less what sampling alone gives.",
         "Each method is judged against as many runs of particles as had been done at its verdict.",
     ]
 

@@ -49,7 +49,7 @@ def _posterior(record: xr.DataTree) -> Picture:
             axes.set_yticks([])
         else:
             axes.set(yscale="log" if logs[row] else "linear", ylim=ends[row])
-            axes.plot(draws[column][::2], draws[row][::2], ".", ms=1.5, mew=0, c=_BLUE, alpha=0.4)
+            axes.plot(draws[column][::2], draws[row][::2], ".", ms=2.2, mew=0, c=_BLUE, alpha=0.6)
             _ticks(axes.yaxis, logs[row], ends[row])
         _ticks(axes.xaxis, logs[column], ends[column])
         is_last, is_first = row == len(names) - 1, column == 0 < row
@@ -139,7 +139,8 @@ def figures(record: xr.DataTree) -> Iterator[tuple[str, str, Picture]]:
         dates, residuals = _maps(record, rows)
         caption = (
             f"The fitted arrival of {rows['species'].iloc[0]}: the median of runs over the "
-            "posterior, with the lag. Each site has the colour of its own date, the oldest on top."
+            "posterior, shifted in time so that half of the sites are older. Each site has the "
+            "colour of its own date, the oldest on top."
         )
         yield "map", caption, dates
         yield "residuals", "Red sites are younger than the fit, and blue ones older.", residuals

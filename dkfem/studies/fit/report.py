@@ -35,7 +35,9 @@ def title(record: xr.DataTree) -> str:
 def _opening(record: xr.DataTree) -> str:
     fitted = int(tables.errors(record).xs("fitted", level="check")["rows"].sum())
     runs = record["runs"].sizes["run"]
-    return f"{fitted} observations, {runs} runs of {record.attrs['method']}"
+    skipped = int(record["rows"].dataset["modelled"].isnull().sum())
+    left_out = f" ({skipped} more were skipped)" * bool(skipped)
+    return f"{fitted} observations{left_out}, {runs} runs of {record.attrs['method']}"
 
 
 def _posterior(record: xr.DataTree) -> list[tuple[str, ...]]:
@@ -123,9 +125,9 @@ the mean m has the variance m + <i>overdispersion</i> × m².</p>
 {pages.figures(pictures.pop("posterior"))}
 <h2>How well it matches</h2>
 {pages.table(_ERRORS, _errors(record), range(2, 6))}
-<p>These are mean absolute errors: of the simulation alone, with its lag; of that corrected by the
-other rows' residuals; and of a straight line in the distance from the origin. The last column
-should be near 90%.{unit}{folds * bool(attributes["folds"])}</p>
+<p>These are mean absolute errors: of the simulation alone, with dates shifted as on the map; of
+that corrected by the other rows' residuals; and of a straight line in the distance from the origin.
+The last column should be near 90%.{unit}{folds * bool(attributes["folds"])}</p>
 {"".join(map(pages.figures, pictures.values()))}
 {_worst(record)}
 {pages.model(json.loads(attributes["model"]), attributes.get("model_file"))}"""
