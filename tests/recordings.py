@@ -5,6 +5,7 @@ import xarray as xr
 
 from dkfem import Domain, Model, Result, Species, Time
 from dkfem.results import Layout, Recorder, Statistics
+from dkfem.results.conventions import with_conventions
 from dkfem.results.origin import origin_of, units_of
 from dkfem.results.variables import variables_of
 
@@ -29,7 +30,8 @@ def recorded(model, counts, runs=None, parts=None):
 
 def finished(model, statistics):
     attributes = origin_of(model) | units_of(Layout.of(model)) | {"method": "hybrid", "seed": 1}
-    return Result(xr.Dataset(*variables_of(Layout.of(model), statistics.state()), attributes))
+    dataset = xr.Dataset(*variables_of(Layout.of(model), statistics.state()), attributes)
+    return Result(with_conventions(dataset))
 
 
 def result_of(model, counts, **more):

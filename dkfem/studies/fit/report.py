@@ -36,7 +36,7 @@ def _opening(record: xr.DataTree) -> str:
     fitted = int(tables.errors(record).xs("fitted", level="check")["rows"].sum())
     runs = record["runs"].sizes["run"]
     skipped = int(record["rows"].dataset["modelled"].isnull().sum())
-    left_out = f" ({skipped} more were skipped)" * bool(skipped)
+    left_out = f" ({skipped} skipped)" * bool(skipped)
     return f"{fitted} observations{left_out}, {runs} runs of {record.attrs['method']}"
 
 

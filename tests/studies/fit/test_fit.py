@@ -84,7 +84,8 @@ def test_there_is_a_prediction_for_each_row_and_names_stay_text(out):
     assert np.nanmedian(np.abs(table["modelled"] - table["observed"])) < 0.4
     assert table[["random_modelled", "blocks_line"]].notna().sum().tolist() == [22, 22]
     page = (out / "fit.html").read_text("utf-8")
-    assert "&lt;script&gt;" in page and "<script" not in page and page.count("data:image/png") == 3
+    assert "&lt;script&gt;" in page and "<script" not in page and page.count("data:image/png") == 4
+    assert "1 skipped" in page
 
 
 def test_a_fit_opens_again_and_gives_models_and_ensembles(out, tmp_path):
