@@ -179,7 +179,7 @@ def outline_to_mesh(
     change = np.abs(cross(b - a, c - a)).sum() / 2 / area - 1
     if abs(change) > 1e-3:
         notes.append(f"The mesh's area is {change:+.1%} off the outline's. A smaller size helps.")
-    if options.clip is None:
+    if options.clip is None or not (crs or others):  # a floor plan has no sea
         return points, cells, crs, unit, None
     backdrop = backdrop_of(shapes, others, options.clip, place, land, sizes.coast)
     return points, cells, crs, unit, backdrop
