@@ -3,6 +3,7 @@
 All of it follows from the other variables, so a result of any release can be given it.
 """
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,7 +85,8 @@ def _mesh(dataset: "Dataset") -> dict[str, Any]:
     if "crs" in dataset.attrs:
         from pyproj import CRS
 
-        described = CRS(dataset.attrs["crs"]).to_cf()
+        with warnings.catch_warnings(action="ignore"):  # that CF lacks a term; the WKT has them all
+            described = CRS(dataset.attrs["crs"]).to_cf()
         described["wkt"] = described["crs_wkt"].encode("ascii", "ignore").decode()  # for QGIS
         variables[_CRS] = (), np.int32(0), described
     return variables | {"mesh": ((), np.int32(0), topology)}

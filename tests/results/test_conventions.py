@@ -7,7 +7,7 @@ import shapely
 import xarray as xr
 import xugrid
 from matplotlib.figure import Figure
-from pyproj import Transformer
+from pyproj import CRS, Transformer
 from support import ROOT
 
 import dkfem
@@ -60,6 +60,16 @@ def test_the_file_is_the_dataset_and_its_times_stay_numbers(tmp_path, domain, un
     xr.testing.assert_identical(data, result.dataset)
     assert data["time"].values.tolist() == [0, 1, 2] and data["time"].attrs.get("units") == cf
     assert data["mesh"].topology_dimension == domain.dimension
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("code", ["EPSG:2056", "EPSG:3857", "EPSG:5514", "ESRI:54009"])
+def test_any_projection_is_stored(tmp_path, code):
+    square, crs = dkfem.Domain.rectangle((0, 0), (2, 2), 1), CRS(code)
+    domain = dkfem.Domain(square.points, square.cells, crs=crs.to_wkt(), unit="m")
+    result_on(domain).save(tmp_path / "result.nc")
+    with xr.open_dataset(tmp_path / "result.nc") as data:
+        assert CRS.from_cf(data["projected_coordinate_system"].attrs) == crs
 
 
 def test_an_older_result_gains_a_mesh_when_it_is_saved(tmp_path):

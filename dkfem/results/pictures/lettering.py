@@ -44,10 +44,8 @@ def _along(line: Floats, width: float) -> tuple[Floats, Floats, Floats]:
     off_centre = np.abs(middles / run[-1] - 0.5)
     costs = 6 * bend + 0.3 * np.abs(angle) + off_centre
     # Failing those, it stands just beyond an end, which is usually at a coast.
-    ends, out = (
-        line[[0, -1]],
-        np.array([line[0] - line[len(line) // 4], line[-1] - line[-len(line) // 4]]),
-    )
+    ends = line[[0, -1]]
+    out = ends - line[[len(line) // 4, -len(line) // 4]]
     beyond = ends + out / (np.hypot(*out.T)[:, None] + 1e-9) * (0.6 * width, 0.25 * width)
     centres = np.vstack([(start + 2 * middle + end) / 4, beyond])
     return centres, np.append(angle, [0, 0]), np.append(costs, [9, 9])
