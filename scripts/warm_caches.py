@@ -1,8 +1,17 @@
-"""Take a few steps of the sheep example, so that numba and FFCx have its code on disk."""
+"""Take a few steps of the demo and of the tutorial, so that numba and FFCx have their code on disk.
 
-from importlib.resources import files
+The two methods share little of it, so they are compiled side by side.
+"""
 
-import dkfem
+import subprocess
+import sys
 
-model = dkfem.Model.from_file(str(files("dkfem") / "examples" / "sheep.toml"))
-dkfem.simulate(model, end=model.time.times[4], seed=0)
+STEPS = """
+import dkfem, importlib.resources, sys
+model = dkfem.Model.from_file(importlib.resources.files("dkfem") / "examples" / sys.argv[1])
+dkfem.simulate(model, end=model.time.times[4], method=sys.argv[2], seed=0)
+"""
+
+cases = ("sheep.toml", "hybrid"), ("iberia.toml", "particles")
+jobs = [subprocess.Popen([sys.executable, "-P", "-c", STEPS, *case]) for case in cases]
+sys.exit(any([job.wait() for job in jobs]))

@@ -1,4 +1,4 @@
-"""The reference cases at fewer runs. `validation/reference.py` runs them at full size."""
+"""Five of the reference cases, at fewer runs. `validation/reference.py` has all at full size."""
 
 import cases
 import numpy as np
@@ -9,8 +9,6 @@ from dkfem.methods.hybrid import Hybrid
 
 RUNS = {
     "double_well_50": 500,
-    "double_well_200": 500,
-    "double_well_1000": 600,
     "double_well_3000": 1000,
     "strip_600": 1000,
     "strip_12000": 500,
@@ -18,7 +16,7 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", cases.NAMES)
+@pytest.mark.parametrize("name", RUNS)
 def test_reference_case(name):
     (model, reference), runs = cases.load(name), RUNS[name]
     t75, density = cases.measure(Hybrid(model, 1, MPI.COMM_SELF), model, reference, runs)
