@@ -48,6 +48,6 @@ def _mathml(writer, node):
 
 def setup(app):
     logging.basicConfig(force=True)  # or the theme turns on every library's chatter
-    KernelManager.transport.default_value = "ipc"  # the tutorial needs no open port
+    KernelManager.transport_encryption.default_value = "auto"  # or the tutorial's kernel warns
     app.connect("source-read", _expand)
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))
