@@ -50,8 +50,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
             scratch.unlink()
 
 
-def _with_plain_text(dataset: "xr.Dataset") -> "xr.Dataset":
-    """With its variables' attributes as bytes, as QGIS needs. Only ASCII reads back that way."""
+def _encoded(dataset: "xr.Dataset") -> "xr.Dataset":
+    """With no fill value where CF allows none, and with its variables' attributes as bytes.
+
+    QGIS needs those bytes. Only ASCII reads back that way, so other text is left as it is.
+    """
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
         texts = {key: text for key, text in variable.attrs.items() if isinstance(text, str)}
@@ -73,7 +76,7 @@ def write_dataset(dataset: "xr.Dataset", path: PathLike) -> None:
     """Write a result or a sweep as netCDF-4."""
     packed = ["arrival_histogram"] + ["density_std"] * (dataset.sizes.get("run") == 1)
     encoding = {name: {"zlib": True, "complevel": 1} for name in packed if name in dataset}
-    write_netcdf(_with_plain_text(dataset), path, encoding=encoding)
+    write_netcdf(_encoded(dataset), path, encoding=encoding)
 
 
 def is_result(path: Path) -> bool:

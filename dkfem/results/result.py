@@ -15,7 +15,7 @@ from dkfem.results.conventions import with_conventions
 from dkfem.results.files import PathLike
 from dkfem.results.output import REPORT, Output
 from dkfem.results.selection import checked_choice, names, snapshot_index, species_index
-from dkfem.results.variables import domain_in
+from dkfem.results.variables import stored_domain
 from dkfem.support import display
 from dkfem.support.errors import DkfemError
 
@@ -103,7 +103,7 @@ class Result:
     @cached_property
     def domain(self) -> Domain:
         """The mesh, with its map projection."""
-        return domain_in(self.dataset, self.dataset.attrs)
+        return stored_domain(self.dataset, self.dataset.attrs)
 
     def totals(self, region: str | None = None) -> DataArray:
         """The number of agents of each type, in each run and at every step.

@@ -99,7 +99,7 @@ def ground_of(layout: Layout) -> dict[str, Any]:
     return found
 
 
-def domain_in(ground: "Dataset", attributes: Mapping[Any, Any]) -> Domain:
+def stored_domain(ground: "Dataset", attributes: Mapping[Any, Any]) -> Domain:
     """The domain of those variables."""
     crs, unit = attributes.get("crs"), attributes.get("length_unit")
     domain = Domain(ground["points"].values, ground["cells"].values, crs=crs, unit=unit)

@@ -79,9 +79,7 @@ def test_a_backdrop_needs_a_clip():
 
 def test_isochrones_lie_where_the_front_was_and_carry_its_time():
     model = still_model(Domain.rectangle((0, 0), (1, 1), 0.02), time=Time(20, 0.1))
-    counts = np.zeros((1, 201, 2, len(model.domain.points)), np.int64)
-    counts[0, :, 1] = model.domain.points[:, 0] <= 0.05 * model.time.times[:, None] + 1e-9
-    figure = result_of(model, counts).plot_arrival("b")
+    figure = result_of(model, front(model, [0.05])).plot_arrival("b")
     figure.draw_without_rendering()
     labels = [text for text in figure.axes[0].texts if text.get_visible()]
     lines = [each for each in figure.axes[0].collections if each.get_label() == "isochrone"]

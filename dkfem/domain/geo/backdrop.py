@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import shapely
 
-from dkfem.domain.geo.dateline import copies
+from dkfem.domain.geo.dateline import copies, counted_on
 from dkfem.domain.geo.layers import polygons_in
 from dkfem.domain.geo.projection import transform
 from dkfem.domain.geo.reshape import Land
@@ -43,7 +43,7 @@ def backdrop_of(
     """From the `outline` and `others`. `place` maps the outline's coordinates to the mesh's."""
     parts = np.r_[outline.parts, _in_system(others, outline) if others else []]
     if outline.system is not None and outline.system.is_geographic:
-        parts, clip = copies(parts), clip + np.array([[0, 0], [360 * (clip[1, 0] < clip[0, 0]), 0]])
+        parts, clip = copies(parts), counted_on(clip)
     box, detail = shapely.box(*clip.ravel()), _DETAIL * np.ptp(clip, axis=0).max()
     parts = shapely.simplify(polygons_in(shapely.intersection(parts, box)), detail)
     try:

@@ -131,3 +131,8 @@ def unwrapped(parts: Array, wanted: Floats, notes: list[str]) -> Array:
         parts[wide] = _unwrapped(parts[wide], jump, guesses)
     notes.extend(list(dict.fromkeys(guesses))[:3])
     return parts
+
+
+def counted_on(clip: Floats) -> Floats:
+    """A clip whose east is above its west: beyond 180, if it crosses the date line."""
+    return clip + np.array([[0, 0], [360 * (clip[1, 0] < clip[0, 0]), 0]])

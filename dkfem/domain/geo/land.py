@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from dkfem.domain.geo.dateline import copies
+from dkfem.domain.geo.dateline import copies, counted_on
 from dkfem.domain.geo.flatten import centre, map_for
 from dkfem.domain.geo.layers import polygons_in
 from dkfem.domain.geo.projection import LONLAT, note_datum, transform
@@ -68,7 +68,7 @@ def projected_land(
         middle = round(centre(_outline_points(polygons))[0]) if len(polygons) else 0
         box = np.array([[middle - 180.0, -90], [middle + 180, 90]])
     else:
-        box = clip + np.array([[0, 0], [360 * (clip[1, 0] < clip[0, 0]), 0]])
+        box = counted_on(clip)
         _check_order(box)
     land = _merged(_clipped(polygons, copies(polygons), box), notes)
 

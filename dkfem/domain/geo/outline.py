@@ -12,6 +12,7 @@ import shapely
 
 from dkfem.domain.geo import reshape
 from dkfem.domain.geo.backdrop import backdrop_of
+from dkfem.domain.geo.dateline import counted_on
 from dkfem.domain.geo.flatten import note_distortion
 from dkfem.domain.geo.hairlines import hairline_width, without_hairlines
 from dkfem.domain.geo.land import planar_land, projected_land, to_map
@@ -118,10 +119,6 @@ def _reshaped(land: Land, options: Options, sizes: Sizes, place: Place, notes: l
     return land
 
 
-def _longitudes(west: float, east: float) -> Floats:
-    return np.linspace(west, east + 360 * (east < west), 9)
-
-
 def _in_degrees(shapes: Shapes, wanted: Floats, notes: list[str]) -> Shapes:
     """As if the outline had come in longitude and latitude."""
     if shapes.system is None:
@@ -150,7 +147,10 @@ def outline_to_mesh(
     source: Any, options: Options, notes: list[str]
 ) -> tuple[Floats, Ints, str | None, str | None, Floats | None]:
     """Points, cells, coordinate system, unit and backdrop, with a note for each repair or guess."""
-    wanted = np.empty(0) if options.clip is None else _longitudes(*options.clip[:, 0])
+    wanted = np.empty(0)
+    if options.clip is not None:
+        west, east = counted_on(options.clip)[:, 0]
+        wanted = np.linspace(west, east, 9)
     shapes = read_shapes(source, options.layer, options.crs, wanted, notes)
     if options.in_km:
         shapes = _in_degrees(shapes, wanted, notes)

@@ -5,12 +5,12 @@ import pandas as pd
 import xarray as xr
 
 from dkfem.domain import Domain
-from dkfem.results.variables import domain_in
+from dkfem.results.variables import stored_domain
 from dkfem.studies.fit.record import CHECKS
 
 
 def domain_of(record: xr.DataTree) -> Domain:
-    return domain_in(record["map"].dataset, record.attrs)
+    return stored_domain(record["map"].dataset, record.attrs)
 
 
 def unknowns(record: xr.DataTree) -> list[str]:
