@@ -19,7 +19,6 @@ from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError, blaming, some_of, suggest, warn
 
 _EMPTY = re.compile(r"|na|n/a|nan|null|none|[-–—.?]", re.IGNORECASE)
-_COUNTS = ("count",)
 _SPREAD = r"±|\+/?[-−]|σ|sigma|s\.?d\.?|std|stdev|stddev|err|error|uncertainty|standard ?deviation"
 _DATING_ERROR = re.compile(rf"((cal\.?|bp|date|dating|year|time|1) ?)*({_SPREAD})( ?\((?!2).*\))?")
 _LIKE_AN_ERROR = re.compile(rf"(?<![a-z])({_SPREAD})(?![a-z])")
@@ -53,26 +52,25 @@ class Observed:
         return f"{self.kind} {self.species} [{values.digest(*numbers)}]"
 
 
-def _column(table: Table, keys: tuple[str, ...]) -> int | None:
-    found = [k for k, title in enumerate(table.headings) if title.key in keys]
+def _column(table: Table, key: str, matches: list[bool] | None = None) -> int | None:
+    matches = matches or [title.key == key for title in table.headings]
+    found = [k for k, match in enumerate(matches) if match]
     if len(found) > 1:
-        raise DkfemError(f"{table.path} has two columns for the {keys[0]}. Remove or rename one.")
+        raise DkfemError(f"{table.path} has two columns for the {key}. Remove or rename one.")
     return found[0] if found else None
 
 
 def _error_column(table: Table) -> int | None:
     """That of the dates' standard deviations. One that only may be it is left, with a warning."""
     texts = [title.text.casefold().replace("_", " ") for title in table.headings]
-    sure = [k for k, text in enumerate(texts) if _DATING_ERROR.fullmatch(text)]
-    if len(sure) > 1:
-        raise DkfemError(f"{table.path} has two columns for the error. Remove or rename one.")
+    sure = _column(table, "error", [bool(_DATING_ERROR.fullmatch(text)) for text in texts])
     for title, text in zip(table.headings, texts, strict=True):
-        if not sure and _LIKE_AN_ERROR.search(text):
+        if sure is None and _LIKE_AN_ERROR.search(text):
             warn(
                 f"{table.path}: The column {show(title.text)} is not used. If it is one standard "
                 "deviation of the date, head it error."
             )
-    return sure[0] if sure else None
+    return sure
 
 
 def _check(table: Table, column: int, sound: Array, wanted: str, reject: Reject) -> None:
@@ -116,8 +114,8 @@ def _arrivals(file: TableFile, species: int, model: Model) -> Observed:
 
 def _totals(file: TableFile, species: int, model: Model) -> Observed:
     assert model.span is not None
-    table, span = read_table(file, (*KINDS, *_COUNTS, "region"))[0], model.span
-    if (counted := _column(table, _COUNTS)) is None:
+    table, span = read_table(file, (*KINDS, "count", "region"))[0], model.span
+    if (counted := _column(table, "count")) is None:
         raise DkfemError(f"{table.path} has no column headed count. Give it time and count.")
     faults: dict[int, str] = {}
 
@@ -138,7 +136,7 @@ def _totals(file: TableFile, species: int, model: Model) -> Observed:
     )
     _check(table, counted, (counts >= 0) & (counts < 1e16), "a number from 0 up", reject)
     regions, names = list(model.region_weights), [""] * len(times)
-    if (where := _column(table, ("region",))) is not None:
+    if (where := _column(table, "region")) is not None:
         names = [values.label(table.path, name) if name else "" for name in table.texts(where)]
     within = np.array([regions.index(name) if name in regions else -1 for name in names])
     reject(

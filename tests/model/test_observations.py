@@ -101,6 +101,7 @@ def test_counts_have_times_and_regions(read):
         (sites("year", 5000, 4000, 4500), {}, "years BC are negative"),
         (sites("year", -5000, "early", -4000), {}, "line 3: year is 'early'.*skip"),
         (sites("year,error", "-5000,-1"), {}, "line 2: error is '-1'"),
+        (sites("year,SD,±", "-5000,1,2"), {}, "two columns for the error"),
         (sites("year", -5000, "", ""), {}, "a value in 1 of its rows"),
         ("x,year\n77,-5000\n", {}, "outside the domain"),
         ("time,n\n1,2\n", {"kind": "total", "time": DAYS}, "no column headed count"),

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+import shapely
 from site_files import BRITAIN, MAP, NORTHWEST, PLAIN, SOUTHEAST, converted, csv, near, places
 from site_files import in_a_folder as in_a_folder
 
-from dkfem import DkfemError, DkfemWarning
+from dkfem import DkfemError, DkfemWarning, Domain
 
 pytestmark = pytest.mark.filterwarnings("error::dkfem.DkfemWarning")
 
@@ -225,3 +226,10 @@ def test_a_title_that_says_nothing_of_the_coordinates(title):
 @pytest.mark.parametrize("header", ["name,x (W-E),y (S-N),find", "name,x,y,unit"])
 def test_directions_of_axes_and_lettered_units_change_nothing(header):
     assert places(csv(f"{header}\nA,1,2,M\nB,3,4,N"), PLAIN) == {"A": [1, 2], "B": [3, 4]}
+
+
+def test_a_site_on_a_dropped_island_is_told_of_bridges():
+    land = [shapely.box(0, 0, 4, 4), shapely.box(8, 0, 9, 1)]
+    domain = Domain.from_outline(land, 50, crs="EPSG:4326", islands="drop")
+    with pytest.raises(DkfemError, match="Islands were dropped.*bridges"):
+        places(csv("name,lon,lat\nA,2,2\nB,8.5,0.5"), domain)
