@@ -1,4 +1,4 @@
-"""Contestants take turns, and the fastest trial of each counts."""
+"""Contestants take turns, in this process or in their own."""
 
 import json
 import shutil
@@ -31,6 +31,15 @@ def race(trials: dict[Any, Trial], rounds: int = ROUNDS) -> dict[Any, Answer]:
         name: {**answers[-1][name], "seconds": min(a[name]["seconds"] for a in answers[1:])}
         for name in trials
     }
+
+
+def duel(first: Trial, second: Trial, rounds: int) -> tuple[Answer, Answer]:
+    """The answers of the round with the median ratio of seconds. One more round warms up.
+
+    Neighbours in time share the machine's speed, so this resolves a smaller gap than `race`.
+    """
+    pairs = [(first(), second()) for _ in range(rounds + 1)][1:]
+    return sorted(pairs, key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])[rounds // 2]
 
 
 @contextmanager

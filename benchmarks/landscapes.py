@@ -8,7 +8,7 @@ from typing import Any
 
 import dkfem
 from benchmarks.cases import Clock, adoption, sheep, sheep_case
-from benchmarks.contest import ROOT, Skipped, in_process, race, worker
+from benchmarks.contest import ROOT, Skipped, duel, in_process, race, worker
 from benchmarks.table import Row, duration, require
 
 STEPS = 4
@@ -79,10 +79,10 @@ def unused() -> Iterator[Row]:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         program = f"import sys; sys.path.insert(0, {folder!r}); from benchmarks import worker"
         for label, agents in ("4000", 4000), ("10⁶", 1e6), ("10⁹", 1e9):
-            case = _plain(agents) | {"steps": 10}
+            case = _plain(agents) | {"steps": 5}
             older = in_process([sys.executable, "-c", f"{program}; worker.main()"], case)
             with worker(case) as now, older as then:
-                ours, theirs = race({"now": now, "then": then}, rounds=8).values()
+                ours, theirs = duel(now, then, rounds=41)
             require("The adopters", ours["totals"][1], theirs["totals"][1], 0.1)
             yield Row(
                 f"{label} agents: cost of the sheep's step over that before these terms",

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from benchmarks.contest import PEERS, Skipped, environment, in_process, race
+from benchmarks.contest import PEERS, Skipped, duel, environment, in_process, race
 from benchmarks.table import Row, WrongAnswer, require
 
 
@@ -21,6 +21,12 @@ def test_contestants_take_turns_and_the_warm_up_does_not_count():
     answers = race({"a": contestant("a", [0, 2, 3]), "b": contestant("b", [9, 5, 4])}, rounds=2)
     assert order == list("ababab")
     assert answers == {"a": {"seconds": 2, "turn": 5}, "b": {"seconds": 4, "turn": 6}}
+
+
+def test_a_duel_finds_the_ratio_while_the_machines_speed_drifts():
+    ours, theirs = iter([99, 2, 8, 4, 30, 6]), iter([1, 0.5, 4, 2, 3, 9])
+    first, second = duel(lambda: {"seconds": next(ours)}, lambda: {"seconds": next(theirs)}, 5)
+    assert first["seconds"] / second["seconds"] == 2
 
 
 def test_a_peer_answers_through_its_own_chatter():
