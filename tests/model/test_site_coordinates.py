@@ -231,5 +231,5 @@ def test_directions_of_axes_and_lettered_units_change_nothing(header):
 def test_a_site_on_a_dropped_island_is_told_of_bridges():
     land = [shapely.box(0, 0, 4, 4), shapely.box(8, 0, 9, 1)]
     domain = Domain.from_outline(land, 50, crs="EPSG:4326", islands="drop")
-    with pytest.raises(DkfemError, match="Islands were dropped.*bridges"):
+    with pytest.raises(DkfemError, match=r"Islands were dropped.*bridges"):
         places(csv("name,lon,lat\nA,2,2\nB,8.5,0.5"), domain)
