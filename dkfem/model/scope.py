@@ -13,27 +13,12 @@ import numpy as np
 from dkfem.domain import Domain
 from dkfem.model.expressions import Expression
 from dkfem.model.fields import Field
+from dkfem.model.priors import Prior, read_prior
 from dkfem.support import values
 from dkfem.support.errors import DkfemError, warn
 
 _RESERVED = ("x", "y", "z", "t", "lon", "lat", "and", "or", "not", "equilibrium", "boundary")
 _DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2[12]\d{3}|\d{4}-0\d")
-_PRIORS = {"uniform": "a, b", "loguniform": "a, b", "normal": "mean, sd"}
-
-
-@dataclass(frozen=True)
-class Prior:
-    """A distribution by its `kind`, with its two ends or its mean and standard deviation."""
-
-    kind: str
-    a: float
-    b: float
-
-    @property
-    def median(self) -> float:
-        if self.kind == "normal":
-            return self.a
-        return math.sqrt(self.a * self.b) if self.kind == "loguniform" else (self.a + self.b) / 2
 
 
 @dataclass(frozen=True)
@@ -58,26 +43,12 @@ def checked_name(table: str, name: Any) -> str:
     return text
 
 
-def _prior(text: Any) -> Prior:
-    forms = ", ".join(f"{kind}({arguments})" for kind, arguments in _PRIORS.items())
-    match = re.fullmatch(r"(\w+) ?\(([^,]+),([^,]+)\)", values.label("prior", text))
-    if not match or match[1].lower() not in _PRIORS:
-        raise values.wrong("prior", text, f"one of {forms}")
-    with values.naming("prior"):
-        a, b = (float(Expression(each, ())({}, 1)[0]) for each in match.groups()[1:])
-    kind, a, b = match[1].lower(), values.number("prior", a), values.number("prior", b)
-    needs = {"uniform": "a < b", "loguniform": "0 < a < b", "normal": "sd > 0"}[kind]
-    if not {"uniform": a < b, "loguniform": 0 < a < b, "normal": b > 0}[kind]:
-        raise values.wrong("prior", text, f"{kind}({_PRIORS[kind]}) with {needs}")
-    return Prior(kind, a, b)
-
-
 def _parameter(key: str, source: Any) -> Parameter:
     prior = None
     if isinstance(source, Mapping):
         settings = values.table(key, source, ("value", "prior"))
         with values.naming(key):
-            prior = _prior(settings["prior"]) if "prior" in settings else None
+            prior = read_prior("prior", settings["prior"]) if "prior" in settings else None
         if prior is None:
             values.table(key, settings, required=("value",))
         source, key = settings.get("value", prior and prior.median), f"{key}.value"

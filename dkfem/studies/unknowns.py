@@ -2,18 +2,18 @@
 
 import os
 import warnings
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from dkfem import methods
 from dkfem.model import Model
+from dkfem.model.priors import EDGE, Prior
 from dkfem.runs.timing import timed
 from dkfem.support.arrays import Array, Floats
 from dkfem.support.errors import DkfemError, blaming
-
-EDGE = 3**0.5  # a uniform distribution between ±EDGE has variance 1
 
 
 def model_of(source: Model | str | os.PathLike[str], method: str) -> Model:
@@ -24,44 +24,38 @@ def model_of(source: Model | str | os.PathLike[str], method: str) -> Model:
 
 
 class Unknowns:
-    """A *point* has a coordinate for each unknown, whose prior has mean 0 and variance 1.
+    """Named `priors`. A *point* has the standard coordinate of each, as `Prior` defines it."""
 
-    That prior is normal, or uniform between ±EDGE. The coordinate is linear in the parameter's
-    value, or for a log-uniform prior in its logarithm.
-    """
+    def __init__(self, priors: Mapping[str, Prior]) -> None:
+        self.priors, self.names = dict(priors), list(priors)
+        self.bounded = np.array([prior.is_flat for prior in priors.values()], dtype=bool)
 
-    def __init__(self, model: Model) -> None:
-        self.priors = {n: p.prior for n, p in model.given_parameters.items() if p.prior}
+    @classmethod
+    def of(cls, model: Model, fixed: Collection[str] = ()) -> Self:
+        """The parameters that have a prior, and are not `fixed`."""
+        given = model.given_parameters
+        priors = {name: p.prior for name, p in given.items() if p.prior and name not in fixed}
         with blaming(model.file.path if model.file else None):
-            if not self.priors:
+            if not priors and any(p.prior for p in given.values()):
+                raise DkfemError("Every parameter with a prior is fixed. Leave one unknown.")
+            if not priors:
                 raise DkfemError(
                     "No parameter has a prior, so none is unknown. Under [parameters], write one "
                     'like growth = { value = 0.02, prior = "loguniform(0.003, 0.05)" }.'
                 )
-            for name in (name for name in self.priors if not model.uses(name)):
+            for name in (name for name in priors if not model.uses(name)):
                 raise DkfemError(
                     f"parameters.{name} has a prior, but nothing in the model uses it. Put it "
                     "into an expression, or remove it."
                 )
-        self.names = list(self.priors)
-        kinds = np.array([prior.kind for prior in self.priors.values()])
-        self.bounded, self.logarithmic = kinds != "normal", kinds == "loguniform"
-        ends = np.array([(prior.a, prior.b) for prior in self.priors.values()])
-        ends[self.logarithmic] = np.log(ends[self.logarithmic])
-        self._centre = np.where(self.bounded, ends.mean(axis=1), ends[:, 0])
-        self._scale = np.where(self.bounded, np.diff(ends)[:, 0] / (2 * EDGE), ends[:, 1])
+        return cls(priors)
 
     def __len__(self) -> int:
         return len(self.names)
 
-    @property
-    def description(self) -> dict[str, str]:
-        """Each prior, as in a model file."""
-        return {name: f"{p.kind}({p.a:.12g}, {p.b:.12g})" for name, p in self.priors.items()}
-
     def job_of(self, model: Model) -> dict[str, Any]:
         """What a resumed study must share with the first: the model, and the priors."""
-        priors = {f"the prior of {name}": text for name, text in self.description.items()}
+        priors = {f"the prior of {name}": str(prior) for name, prior in self.priors.items()}
         job = model.description | priors
         if model.has_free_step:
             del job["time.step"]
@@ -69,8 +63,10 @@ class Unknowns:
 
     def values(self, points: Floats) -> Floats:
         """The parameters' own values, along the last axis."""
-        scaled = self._centre + self._scale * points
-        return np.exp(scaled, out=scaled, where=self.logarithmic)
+        found = np.empty(points.shape)
+        for k, prior in enumerate(self.priors.values()):
+            found[..., k] = prior.value(points[..., k])
+        return found
 
     def named(self, point: Floats) -> dict[str, float]:
         return dict(zip(self.names, self.values(point).tolist(), strict=True))

@@ -126,7 +126,7 @@ class Problem:
 
     def __init__(self, model: Model, method: str) -> None:
         self.model, self.method = model, method
-        self.unknowns = Unknowns(model)
+        self.unknowns = Unknowns.of(model)
         self.observations = Observations(observations_of(model))
         self.usual_budget = 100 + 50 * len(self.unknowns)
         self.least_budget = 15 + 5 * len(self.unknowns)

@@ -84,7 +84,7 @@ def sensitivity(
     with warnings_once(comm):
         with together(comm):
             model = model_of(model, method)
-            unknowns, names = Unknowns(model), _single_numbers(of, model)
+            unknowns, names = Unknowns.of(model), _single_numbers(of, model)
             budget = 200 * (1 + len(unknowns)) if runs is None else runs
             budget = whole_number("runs", budget, 20 * (1 + len(unknowns)))
             replicates = 1
