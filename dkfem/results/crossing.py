@@ -117,7 +117,7 @@ class Arriving:
     are fractions, half of the node's part of the population will do, if that is less than one.
     """
 
-    def __init__(self, model: Model, nodes: Ints, runs: int) -> None:
+    def __init__(self, model: Model, nodes: Ints, runs: int, types: int) -> None:
         observe, domain = model.built.observe, model.domain
         self._share = SLACK * observe.arrival_share
         self._has_density = bool(observe.arrival_density)
@@ -126,7 +126,7 @@ class Arriving:
         self._least = np.minimum(1, max(1, population) * measure / (2 * domain.measure))
         if observe.arrival_density:
             self._least = SLACK * observe.arrival_density * measure
-        self.steps = np.full((runs, len(model.names), len(nodes)), NEVER, np.float32)
+        self.steps = np.full((runs, types, len(nodes)), NEVER, np.float32)
         self._surplus = np.empty(self.steps.shape, np.float32)
         self._no_visits: Floats | None = None
 

@@ -8,6 +8,7 @@ import numpy as np
 from dkfem.model import Model
 from dkfem.results.crossing import Arriving
 from dkfem.results.layout import Layout
+from dkfem.results.probes import Probe
 from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.jit import compiled, inline
 
@@ -72,7 +73,9 @@ class Recorder:
         self._nodes = np.asarray(nodes, np.int64)
         self.runs = np.asarray(runs, np.int64)
         self._slots = {int(index): slot for slot, index in enumerate(layout.snapshots)}
-        self._arriving = Arriving(model, self._nodes, len(self.runs))
+        self._arriving = Arriving(model, self._nodes, len(self.runs), len(model.names))
+        self.probes: dict[object, Probe] = {}
+        """More to follow, by who asks for it. Add them before the first `record` or `restore`."""
 
         weights = np.array([w[nodes] for w in model.built.regions.values()], float)
         weights = weights.reshape(len(model.built.regions), len(nodes))
@@ -123,15 +126,16 @@ class Recorder:
     @property
     def snapshots(self) -> Floats:
         """By (run, snapshot, species, node of the domain). The mesh must not be split."""
-        return self._fields[..., self._columns].swapaxes(0, 1)
+        return self._fields[..., self.columns].swapaxes(0, 1)
 
     @cached_property
-    def _columns(self) -> Ints:
+    def columns(self) -> Ints:
+        """Where each node of the domain is in the counts. The mesh must not be split."""
         return np.argsort(self._nodes)
 
     def arrival_steps(self, nodes: int | Ints | slice) -> Floats:
         """By (run, species, node), at these nodes of the domain. The mesh must not be split."""
-        return self._arriving.steps[:, :, self._columns[nodes]]
+        return self._arriving.steps[:, :, self.columns[nodes]]
 
     def record(self, index: int, counts: Array, visits: Floats | None = None) -> Array:
         """Note `counts` (run, species, node) at time `index`; return totals (run, species).
@@ -139,7 +143,7 @@ class Recorder:
         `visits` are those of the stepper, if it has any.
         """
         counts = np.ascontiguousarray(counts)
-        self._arriving.update(index, counts, visits)
+        self._follow(index, counts, visits)
         if counts.dtype.kind == "i":
             if index == 0:
                 self._totals = self._totals.view(np.int64)
@@ -157,6 +161,12 @@ class Recorder:
         self._recorded = index + 1
         return self._totals[index]
 
+    def _follow(self, index: int, counts: Array, visits: Floats | None) -> None:
+        """The probes come first, because the arrivals reset the `visits`."""
+        for probe in self.probes.values():
+            probe.update(index, counts, visits)
+        self._arriving.update(index, counts, visits)
+
     def state(self) -> dict[str, Array]:
         """All that has been recorded, as views that are valid until the next `record`."""
         saved = sum(index < self._recorded for index in self._slots)
@@ -168,6 +178,7 @@ class Recorder:
             "fields": self._fields[:saved],
             "arrival": self._arriving.steps,
             "dots": np.concatenate(self._positions),
+            **{f"probe{k}": probe.state for k, probe in enumerate(self.probes.values())},
         }
 
     def restore(self, state: Mapping[str, Array], counts: Array, visits: Floats | None) -> None:
@@ -178,5 +189,7 @@ class Recorder:
         self._regions[: self._recorded] = state["regions"]
         self._fields[: len(state["fields"])] = state["fields"]
         self._arriving.steps[:] = state["arrival"]
-        self._arriving.update(self.index, np.ascontiguousarray(counts), visits)
+        for k, probe in enumerate(self.probes.values()):
+            probe.state[:] = state[f"probe{k}"]
+        self._follow(self.index, np.ascontiguousarray(counts), visits)
         self._positions = [np.array(state["dots"])]

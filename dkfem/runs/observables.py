@@ -4,13 +4,14 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from dkfem.model import NONE, Model
 from dkfem.results import Layout, Recorder
 from dkfem.results.crossing import NEVER, has_share, steps_to_share, sudden_steps_of, times_at
+from dkfem.results.probes import Sampler, SumArriving
 from dkfem.results.selection import checked_share
 from dkfem.runs.simulation import Batch
 from dkfem.runs.steppers import StepperCache
@@ -20,14 +21,14 @@ from dkfem.support.errors import DkfemError, suggest
 ALL = slice(None)
 
 
-@dataclass(frozen=True, eq=False)
 class Observable(ABC):
-    """A quantity of one type, or of `ALL`. An index that is a number removes its axis."""
-
-    species: int | slice = ALL
+    """A quantity that is read off a recorder. It has no state, and can serve many runs."""
 
     needs_fields: ClassVar[bool] = False
     """Whether the recorder must keep snapshots."""
+
+    def prepare(self, recorder: Recorder) -> None:  # noqa: B027
+        """Give a new recorder a probe, if what it always records is not enough."""
 
     @abstractmethod
     def value(self, recorder: Recorder) -> Array:
@@ -43,14 +44,21 @@ class Observable(ABC):
         return False
 
 
-class Totals(Observable):
+@dataclass(frozen=True, eq=False)
+class ByType(Observable):
+    """A quantity of one type, or of `ALL`. An index that is a number removes its axis."""
+
+    species: int | slice = ALL
+
+
+class Totals(ByType):
     """The agents by time and type."""
 
     def value(self, recorder: Recorder) -> Array:
         return recorder.total_series[:, :, self.species]
 
 
-class FinalTotal(Observable):
+class FinalTotal(ByType):
     """The agents of one type at the end."""
 
     is_scalar = True
@@ -60,7 +68,7 @@ class FinalTotal(Observable):
 
 
 @dataclass(frozen=True, eq=False)
-class RegionTotals(Observable):
+class RegionTotals(ByType):
     """The agents by time, region and type."""
 
     region: int | slice = ALL
@@ -69,32 +77,8 @@ class RegionTotals(Observable):
         return recorder.region_series[:, :, self.region, self.species]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class CountsAt(Observable):
-    """The agents of one type at pairs of a time and a region, linear between steps.
-
-    Region −1, or the number of regions, is the whole map.
-    """
-
-    times: Floats
-    regions: Ints
-
-    def value(self, recorder: Recorder) -> Array:
-        everywhere = recorder.total_series[:, :, None]
-        series = np.concatenate([recorder.region_series, everywhere], axis=2)[..., self.species]
-        recorded = np.arange(recorder.index + 1)
-        steps = np.interp(self.times, recorder.layout.time.times[recorded], recorded)
-        before = steps.astype(int)
-        after = np.minimum(before + 1, recorder.index)
-        first, last = series[:, before, self.regions], series[:, after, self.regions]
-        return np.maximum(first + (last - first) * (steps - before), 0.0)
-
-    def is_known(self, recorder: Recorder) -> bool:
-        return bool(recorder.time >= self.times.max() or _extinct(recorder)[self.species])
-
-
 @dataclass(frozen=True, eq=False)
-class Arrival(Observable):
+class Arrival(ByType):
     """The arrival times by type and node."""
 
     nodes: int | Ints | slice = ALL
@@ -114,7 +98,7 @@ class Arrival(Observable):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TimeToShare(Observable):
+class TimeToShare(ByType):
     """When one type first makes up a share of all agents."""
 
     share: float
@@ -129,13 +113,105 @@ class TimeToShare(Observable):
         return bool(is_settled[self.species].all())
 
 
-class Density(Observable):
+class Density(ByType):
     """The density by snapshot, type and node."""
 
     needs_fields = True
 
     def value(self, recorder: Recorder) -> Array:
         return recorder.snapshots[:, :, self.species] / recorder.layout.domain.node_measure
+
+
+@dataclass(frozen=True, eq=False)
+class OfSum(Observable):
+    """A quantity of the agents of some `types`, taken together."""
+
+    types: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class ArrivalOfSum(OfSum):
+    """The arrival times by node.
+
+    A threshold under `[observe]` is for the sum. With none, the earliest of the types counts.
+    """
+
+    nodes: Ints | slice = ALL
+
+    def prepare(self, recorder: Recorder) -> None:
+        model, observe = recorder.model, recorder.layout.observe
+        if len(self.types) > 1 and (observe.arrival_share or observe.arrival_density):
+            nodes = np.arange(len(model.domain.points))[self.nodes]
+            columns, runs = recorder.columns[nodes], len(recorder.runs)
+            recorder.probes[self] = SumArriving(model, self.types, nodes, columns, runs)
+
+    def _steps(self, recorder: Recorder) -> Floats:
+        if self in recorder.probes:
+            return recorder.probes[self].state
+        return recorder.arrival_steps(self.nodes).take(self.types, axis=1).min(axis=1)
+
+    def value(self, recorder: Recorder) -> Array:
+        return times_at(self._steps(recorder), recorder.layout.time.times)
+
+    def is_known(self, recorder: Recorder) -> bool:
+        return NEVER not in self._steps(recorder) or _are_extinct(self.types, recorder)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CountsAt(OfSum):
+    """The agents at pairs of a time and a region, linear between steps.
+
+    Region −1, or the number of regions, is the whole map.
+    """
+
+    times: Floats
+    regions: Ints
+
+    def value(self, recorder: Recorder) -> Array:
+        everywhere = recorder.total_series[:, :, None]
+        by_type = np.concatenate([recorder.region_series, everywhere], axis=2)
+        series = by_type[..., self.types].sum(axis=-1)
+        recorded = np.arange(recorder.index + 1)
+        steps = np.interp(self.times, recorder.layout.time.times[recorded], recorded)
+        before = steps.astype(int)
+        after = np.minimum(before + 1, recorder.index)
+        first, last = series[:, before, self.regions], series[:, after, self.regions]
+        return np.maximum(first + (last - first) * (steps - before), 0.0)
+
+    def is_known(self, recorder: Recorder) -> bool:
+        return bool(recorder.time >= self.times.max()) or _are_extinct(self.types, recorder)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SharesAt(OfSum):
+    """The agents over those of the types in `of`, at pairs of a time and a node.
+
+    Both are linear between steps. The share is NaN where `of` has no agents.
+    """
+
+    of: tuple[int, ...]
+    times: Floats
+    nodes: Ints
+
+    def prepare(self, recorder: Recorder) -> None:
+        columns, runs = recorder.columns[self.nodes], len(recorder.runs)
+        recorder.probes[self] = Sampler(recorder.model, self.times, columns, runs)
+
+    def _sampler(self, recorder: Recorder) -> Sampler:
+        return cast(Sampler, recorder.probes[self])
+
+    def value(self, recorder: Recorder) -> Array:
+        sampler = self._sampler(recorder)
+        part, whole = sampler.agents(self.types), sampler.agents(self.of)
+        return np.divide(part, whole, out=np.full_like(part, np.nan), where=whole > 0)
+
+    def is_known(self, recorder: Recorder) -> bool:
+        is_past = recorder.index >= self._sampler(recorder).last_step
+        return is_past or _are_extinct(self.types + self.of, recorder)
+
+
+def _are_extinct(types: tuple[int, ...], recorder: Recorder) -> bool:
+    return bool(_extinct(recorder).take(types).all())
 
 
 def _extinct(recorder: Recorder) -> Array:
@@ -165,6 +241,8 @@ def observe(
     stepper = steppers.get(model, seed)
     layout = Layout.of(model, fields=any(each.needs_fields for each in observables))
     recorder = Recorder(model, stepper.nodes, [0], layout)
+    for each in observables:
+        each.prepare(recorder)
     stepper.start([0])
     recorder.record(0, stepper.counts(), stepper.visits)
     batch = Batch(model, stepper, [0], recorder=recorder)

@@ -4,7 +4,7 @@ import re
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,6 +18,7 @@ from dkfem.methods.protocol import Stepper
 from dkfem.model import Model
 from dkfem.results import Layout, Recorder
 from dkfem.runs.checkpoint import Checkpoints, JobError, State, parts_of, prefixed
+from dkfem.runs.observables import Observable
 from dkfem.runs.simulation import Batch
 from dkfem.runs.steppers import StepperCache
 from dkfem.support.ending import GRACE, Signals, end_all
@@ -75,6 +76,8 @@ class Plan:
     """Sees a run at its start and after each step, and says whether it has gone far enough."""
     read: Callable[[Recorder], State] | None = None
     """The output of finished runs. By default it is each rank's recorder, even after a failure."""
+    observables: Sequence[Observable] = ()
+    """Those that `until` and `read` use, for which the recorder is prepared."""
 
 
 class Work(ABC):
@@ -259,6 +262,8 @@ class Worker:
             with together(self.group):
                 saved = parts_of(self._checkpoints.load(unit.file))
         recorder = Recorder(plan.model, stepper.nodes, unit.runs, layout)
+        for observable in plan.observables:
+            observable.prepare(recorder)
         if layout.fields and layout.observe.positions and unit.runs[0] == 0:
             recorder.positions = getattr(stepper, "positions", None)
         if saved:

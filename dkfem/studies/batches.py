@@ -33,7 +33,8 @@ _REMEDY = "Use fewer runs, priors that leave out extreme rates"
 class PointRunner(Work):
     """Runs a model at a point of its `unknowns`, until some observables are known.
 
-    The outcome has their values in a row, with infinity for a time that never comes.
+    The outcome has their values in a row, with infinity for a time that never comes and for a
+    share of no agents.
     """
 
     explores = True
@@ -61,6 +62,7 @@ class PointRunner(Work):
             self._method,
             until=lambda stepper, recorder: are_known(wanted, recorder),
             read=lambda recorder: {"outcome": self.outcome(wanted, recorder)},
+            observables=wanted,
         )
 
 
