@@ -52,7 +52,7 @@ class Built:
     regions: Mapping[str, Array]
     observe: options.Observe
     galerkin: options.GalerkinOptions
-    observations: tuple[tuple[str, int, dict[str, Any]], ...]
+    observations: tuple[options.Observation, ...]
     """Only their settings. They have no effect on a run."""
     entries: tuple[Entries, ...]
     """The description, in groups. A group that was reused from another model is the same object."""

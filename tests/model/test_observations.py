@@ -20,7 +20,7 @@ def read(tmp_path):
             time=time,
             observations=[{kind: "a", "file": tmp_path / "seen.csv", **more}],
         )
-        return observations_of(model)[0]
+        return observations_of(model)[0][1]
 
     return read
 
@@ -88,7 +88,7 @@ def test_counts_have_times_and_regions(read):
 @pytest.mark.parametrize(
     ("text", "options", "words"),
     [
-        (sites("C14Age", 1, 2, 3), {}, "uncalibrated.*OxCal"),
+        (sites("C14Age", 1, 2, 3), {}, "uncalibrated.*c14_error"),
         (sites("Age BP", 1, 2, 3), {}, "uncalibrated"),
         (sites("date (uncal BP)", 1, 2, 3), {}, "uncalibrated"),
         (sites("year", "6000 BP", 2, 3), {}, "uncalibrated"),
@@ -109,7 +109,7 @@ def test_counts_have_times_and_regions(read):
         ("time,count\n99,2\n", {"kind": "total", "time": DAYS}, "'99' is not a time.*0 to 60"),
         ("time,count,region\n1,2,West\n", {"kind": "total", "time": DAYS}, "Did you mean 'west'"),
         ("", {"kind": "arival"}, "Did you mean 'arrival'"),
-        ("", {"total": "a"}, "either arrival or total"),
+        ("", {"total": "a"}, "one of arrival, total and share"),
     ],
 )
 def test_a_mistake_is_named_with_its_remedy(read, text, options, words):

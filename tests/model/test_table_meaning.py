@@ -42,7 +42,7 @@ def model_with(time, **parts):
 
 def observed(kind, table, time, **keys):
     model = model_with(time, observations=[{kind: "a", "file": file_of(table), **keys}])
-    return observations_of(model)[0]
+    return observations_of(model)[0][1]
 
 
 def counts(table, time=DAYS, **keys):
@@ -111,7 +111,7 @@ def test_a_model_file_names_columns_and_chooses_rows_in_every_table():
     np.testing.assert_allclose(model.field_at("far"), distances)
     assert model.built.starts[0].count == 6
     assert model.built.jumps[0].way.rates == pytest.approx([0.3])
-    (table,) = observations_of(model)
+    ((_, table),) = observations_of(model)
     assert table.where.tolist() == [[1, 0], [2, 1], [3, 0]] and table.values.tolist() == [9, 8, 7]
 
 
@@ -299,7 +299,7 @@ def test_the_name_of_a_region_is_no_unit():
         regions={"Thousand Oaks": "x < 5", "Var": "x > 5"},
         observations=[{"total": "a", "file": "sites.csv"}],
     )
-    assert observations_of(model)[0].values.tolist() == [2, 3000, 4, 5000]
+    assert observations_of(model)[0][1].values.tolist() == [2, 3000, 4, 5000]
 
 
 def test_a_row_of_units_is_applied_before_rows_are_chosen():

@@ -29,14 +29,14 @@ _DATE_FIELDS = {"month": r"month|monat|\b(mois|mes)\b", "week": WEEK, "day": "^(
 NAMES = (*dict.fromkeys(KINDS.values()), *_DATE_FIELDS)
 """The names of the time columns in the setting `columns`."""
 
-_PRESENT = 1950
+PRESENT = 1950
 _RADIOCARBON = re.compile(r"c\W?14|14\W?c|radiocarbon|uncal|rcybp|(?<![a-z])b\.?p\b")
 _CALIBRATED = re.compile(r"(?<!un)cal(ibrated|\.)?\W*((y|k)\w*\W*)?b\.?p\b")
 _BEFORE = r"(cal\.? ?)?(?<![a-z])b\.?c\.?(e\.?)?(?![a-z])"
 _AFTER = r"(cal\.? ?)?(?<![a-z.])(a\.?d|c\.?e)\.?(?![a-z])"
 _ERA = re.compile(f"{_BEFORE}|{_AFTER}")
 _NOT_CAL_BP = re.compile(f"14|uncal|rcy|{_BEFORE}")
-_ERA_WORDS = "cal calibrated bp b p bc bce c e ad a d ce year years yyyy before present"
+ERA_WORDS = "cal calibrated bp b p bc bce c e ad a d ce year years yyyy before present"
 _WITHIN_YEAR = re.compile(
     rf".*({WEEK}|month|monat|fortnight).*|mon?|mm|mois|mese?|[yj]?days?|day ?of.*|julian.*|doy|tag|"
     r"jour|dia|q|qtr|quarter|quartal|season|[a-z]+mest(er|re)|maand|[月週]|(.+ )?date|datum"
@@ -50,8 +50,9 @@ _A_ZONE = re.compile(
 _REMARK = re.compile(r"[(\[](?!iso|z\b|([ymdtj])(\1|\b))", re.IGNORECASE)  # other than a format
 _AN_ERA = re.compile(r"((un)?cal\.? ?)?b\.?(c\.?e?|p)\.?")
 _CALIBRATE = (
-    "They can be a thousand years or more too young. Calibrate them with OxCal or the R package "
-    "rcarbon, and give the medians in a column headed cal_bp."
+    "They can be a thousand years or more too young. For arrivals, head them c14_age and their "
+    "errors c14_error, or name them so under columns. Or calibrate them with OxCal or the R "
+    "package rcarbon, and give the medians in a column headed cal_bp."
 )
 
 
@@ -62,6 +63,7 @@ class Times(NamedTuple):
     times: Array  # in the model's unit; NaN if a row is empty or cannot be read
     unit: str | None  # of the main column, and so of an error beside it
     length: float = 1.0  # of that unit, in the model's
+    kind: str = "time"  # one of the `KINDS`, as which the main column was read
 
 
 def _holds_dates(table: Table, column: int) -> bool:
@@ -89,6 +91,27 @@ def guess_time_column(table: Table, used: Collection[int | None]) -> dict[str, C
         if kind in (tests := {n: t for n, t in tests.items() if any(t(table, k) for k in free)}):
             return tests
     return {"time": lambda *_: False}
+
+
+def says_calendar(title: str) -> bool:
+    """Whether a heading speaks of cal BP, BC or AD."""
+    return bool(_CALIBRATED.search(plain(title)) or _ERA.search(plain(title)))
+
+
+def kind_stated(source: TableFile, table: Table, title: str) -> str | None:
+    """Which of the `KINDS` a heading states by its era, if any. Uncalibrated years are refused."""
+    if _CALIBRATED.search(text := plain(title)):
+        return "cal_bp"
+    if _RADIOCARBON.search(text):
+        raise _uncalibrated(source, table, title)
+    return "year" if _ERA.search(text) else None
+
+
+def kind_of_bounds(table: Table, kind: str | None) -> str:
+    """The `kind` of a table's only column, unless its cells are dates, or years with an era."""
+    if kind != "cal_bp" and any(_ERA.search(text.casefold()) for text in table.distinct(0)):
+        return "year"
+    return "date" if not holds_numbers(table, 0) and _holds_dates(table, 0) else kind or "time"
 
 
 def time_column(source: TableFile, table: Table) -> tuple[int, str] | None:
@@ -130,6 +153,13 @@ def _decimal_year(moment: datetime) -> float:
     first, last = (datetime(moment.year, *day).toordinal() for day in ((1, 1), (12, 31)))
     days = (moment.replace(tzinfo=None) - datetime.fromordinal(first)) / timedelta(1)
     return moment.year + days / (last + 1 - first)
+
+
+def calendar_of(unit: str | None) -> tuple[float, float] | None:
+    """The calendar year at the model's time 0, and the length of a year, if the `unit` says."""
+    if epoch := epoch_of(unit):
+        return _decimal_year(epoch.origin), timedelta(YEAR) / epoch.length
+    return (0.0, 1.0) if is_calendar_unit(unit) else None
 
 
 def _warn_of_periods(table: Table, title: str, moments: Sequence[Moment | None]) -> None:
@@ -188,19 +218,23 @@ def _from_dates(source: TableFile, table: Table, column: int, unit: str | None) 
     return _in_unit(table, show(title), moments, unit)
 
 
-def _years(table: Table, column: int) -> Array:
-    """Years before Christ are negative, whether a sign, their cell or the heading says so."""
-    texts = [text.casefold() for text in table.texts(column)]
-    if any(map(_RADIOCARBON.search, texts)):
-        raise DkfemError(f"{table.path} has years BP, which may be uncalibrated. {_CALIBRATE}")
-    title = plain(table.headings[column].text)
+def before_christ(table: Table, column: int) -> Array:
+    """Which years are BC by their cell, or else by the heading."""
+    texts, title = [t.casefold() for t in table.texts(column)], plain(table.headings[column].text)
     usually = bool(re.search(_BEFORE, title)) and not re.search(_AFTER, title)
     before = [re.search(_BEFORE, t) or (usually and not re.search(_AFTER, t)) for t in texts]
+    return np.array([*map(bool, before)])
+
+
+def _years(table: Table, column: int) -> Array:
+    """Years before Christ are negative, whether a sign, their cell or the heading says so."""
+    if any(_RADIOCARBON.search(text.casefold()) for text in table.distinct(column)):
+        raise DkfemError(f"{table.path} has years BP, which may be uncalibrated. {_CALIBRATE}")
     cells = table.cells[column]
     bare = cells.map(lambda cell: _ERA.sub("", cell.casefold()) if isinstance(cell, str) else cell)
     years = numbers(table.with_column(column, bare), [column])[:, 0]
-    years *= scale_of(table, column, Scale.time, "years", _ERA_WORDS).factor
-    return np.where(list(map(bool, before)), -np.abs(years), years)
+    years *= scale_of(table, column, Scale.time, "years", ERA_WORDS).factor
+    return np.where(before_christ(table, column), -np.abs(years), years)
 
 
 def _from_years(source: TableFile, table: Table, column: int, unit: str | None) -> Times:
@@ -256,8 +290,8 @@ def _from_before_present(table: Table, column: int, unit: str | None) -> Times:
             f"{table.path} has dates in cal BP, so the model must run in years of the calendar. "
             'Under [time], write unit = "calendar year", with years BC as negative numbers.'
         )
-    scale = scale_of(table, column, Scale.time, unit, f"{_ERA_WORDS} 1950")
-    years = _PRESENT - scale.factor * numbers(table, [column])[:, 0]
+    scale = scale_of(table, column, Scale.time, unit, f"{ERA_WORDS} 1950")
+    years = PRESENT - scale.factor * numbers(table, [column])[:, 0]
     return Times([column], years, scale.own_unit or unit, scale.factor)
 
 
@@ -281,9 +315,12 @@ def _refines(table: Table, when: Times, kind: str, column: int) -> bool:
     return bool(counted and years and (np.diff(when.times[order]) < 0).any())
 
 
-def _warn_of_unused_columns(source: TableFile, table: Table, when: Times, kind: str) -> None:
+def _warn_of_unused_columns(
+    source: TableFile, table: Table, when: Times, used: Collection[int]
+) -> None:
+    kind = when.kind
     main, has_day = table.headings[when.columns[0]], kind == "date" or len(when.columns) > 2
-    for k in table.unused(when.columns):
+    for k in table.unused([*when.columns, *used]):
         title = table.headings[k]
         eras = [text for text in table.distinct(k)[:20] if _AN_ERA.fullmatch(text.casefold())]
         if eras and kind in ("year", "time") and (when.times > 0).any():
@@ -304,6 +341,17 @@ def _warn_of_unused_columns(source: TableFile, table: Table, when: Times, kind: 
             )
 
 
+def read_times(source: TableFile, table: Table, column: int, kind: str, unit: str | None) -> Times:
+    """A column of one of the `KINDS`, in the model's `unit`."""
+    if kind == "date":
+        when = Times([column], _from_dates(source, table, column, unit), unit)
+    elif kind == "year":
+        when = _from_years(source, table, column, unit)
+    else:
+        when = (_from_numbers if kind == "time" else _from_before_present)(table, column, unit)
+    return when._replace(kind=kind)
+
+
 def times_in(source: TableFile, table: Table, unit: str | None, used: Collection[int]) -> Times:
     """Each row's time in the model's `unit`. The `used` columns are not suggested for it."""
     if not (found := time_column(source, table)):
@@ -316,11 +364,6 @@ def times_in(source: TableFile, table: Table, unit: str | None, used: Collection
         kind = "year"
     elif kind == "time" and not holds_numbers(table, column) and _holds_dates(table, column):
         kind = "date"
-    if kind == "date":
-        when = Times([column], _from_dates(source, table, column, unit), unit)
-    elif kind == "year":
-        when = _from_years(source, table, column, unit)
-    else:
-        when = (_from_numbers if kind == "time" else _from_before_present)(table, column, unit)
-    _warn_of_unused_columns(source, table, when, kind)
+    when = read_times(source, table, column, kind, unit)
+    _warn_of_unused_columns(source, table, when, used)
     return when

@@ -2,9 +2,11 @@
 
 A place's name is under name, place, site or label, or else in the first other column. If that holds
 dates or other numbers that repeat or are missing, each site is named after its line. Rows of one
-name are one place if they lie within a thousandth of the domain's width.
+name are one place if they lie within a thousandth of the domain's width. The same holds
+for the `site` of a date, and dates at one position are of one site whatever they are called.
 """
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -15,15 +17,16 @@ import numpy as np
 
 from dkfem.io.tables.coordinates import Frame, ask_for_coordinates, coordinates
 from dkfem.io.tables.files import read_table
-from dkfem.io.tables.guards import Faults, check_totals, warn_of_absences
-from dkfem.io.tables.headings import heading
+from dkfem.io.tables.guards import Faults, check_totals, repeats, warn_of_absences
+from dkfem.io.tables.headings import folded, heading
 from dkfem.io.tables.settings import TableFile
-from dkfem.io.tables.table import holds_numbers, is_error
+from dkfem.io.tables.table import MISSING, holds_numbers, is_error
 from dkfem.support.arrays import Array, Ints
-from dkfem.support.errors import DkfemError, warn
+from dkfem.support.errors import DkfemError, some_of, warn
 from dkfem.support.values import show
 
 _IDENTIFIER = re.compile("(id|no|nr|num|number|code)$")
+_SITES = ("site", "sitename", "siteid", "sitecode")
 _SAME_PLACE = 1e-3  # of the domain's width, which allows for rounding
 
 
@@ -67,6 +70,26 @@ class SiteRows:
         plain = [k for k in titles if titles[k].key == "name"]
         return [k for k in titles if titles[k].named] or plain or [*titles]
 
+    def read_names(self) -> list[int]:
+        """Take the rows' names from the first column that is headed so, if any, and return it."""
+        titles = self.table.headings
+        own = [k for k in self.others if titles[k].key == "name"]
+        named = ([k for k in own if titles[k].named] or own or self.name_columns)[:1]
+        for column in named:
+            self.names = [" ".join(text.split()) for text in self.table.texts(column)]
+        return named
+
+    def labels(self) -> list[str]:
+        """Each row's name, or else its place in the file."""
+        names = self.names or [""] * len(self.valid)
+        return [name or self.table.where(row) for row, name in enumerate(names)]
+
+    def positions(self, kept: Ints, points: Array) -> Array:
+        """A position for each row: these `points` for the `kept` ones, and NaN for the others."""
+        positions = np.full(self.found.points.shape, np.nan)
+        positions[kept] = points
+        return positions
+
     def presences(self) -> Iterator[tuple[str, Array]]:
         """The heading of Darwin Core's occurrenceStatus, if any, and which rows are not absent."""
         for k in self.others:
@@ -96,6 +119,47 @@ class SiteRows:
             blank |= np.any([[text.startswith("=") for text in texts] for texts in axes], axis=0)
             self.reject(blank, "blank", lambda row: f"{self.name(row)} has no coordinates")
             self.reject(unread, "unreadable", self._unreadable)
+
+
+def _site_names(rows: SiteRows) -> list[str]:
+    """The texts under site, or else under a heading like site_id. A mere `name` joins no rows."""
+    table = rows.table
+    found = [k for key in _SITES for k in rows.others if table.headings[k].key == key]
+    found = [k for k in found if table.headings[k].named] or found
+    return table.texts(found[0]) if found else []
+
+
+def site_labels(rows: SiteRows) -> Ints:
+    """A number for each row's site. Valid rows share it by a position, or a name close by."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    table, valid, points, names = rows.table, rows.valid, rows.found.points, _site_names(rows)
+    close = _SAME_PLACE * np.ptp(rows.frame.points, axis=0).max()
+    links = repeats(
+        [tuple(p) if kept else None for p, kept in zip(points.tolist(), valid, strict=True)]
+    )
+    keys = [
+        folded(name) if valid[row] and not (MISSING.fullmatch(name) or is_error(name)) else None
+        for row, name in enumerate(names)
+    ]
+    apart: dict[int, int] = {}
+    for first, row in repeats(keys):
+        if math.dist(points[first], points[row]) < close:
+            links.append((first, row))
+        else:
+            apart.setdefault(first, row)
+    if apart:
+        said = [
+            f"{show(names[a])} ({table.where(a)} and {table.where(b)})" for a, b in apart.items()
+        ]
+        warn(
+            f"{table.path}: Rows with one name lie far apart, and are taken for different sites: "
+            f"{some_of(said, 3)}. Give them one position, or different names."
+        )
+    ends = np.array(links, dtype=int).reshape(-1, 2).T
+    graph = coo_array((np.ones(len(links)), tuple(ends)), shape=(len(valid), len(valid)))
+    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
 
 
 def _are_measurements(texts: list[str], positions: Array) -> bool:

@@ -64,6 +64,21 @@ class Table:
         changed[column] = cells
         return replace(self, cells=changed)
 
+    def with_heading(self, column: int, text: str) -> "Table":
+        headings = list(self.headings)
+        headings[column] = replace(headings[column], text=text)
+        return replace(self, headings=headings)
+
+    def stripped(self, column: int, marks: str) -> "Table":
+        """The table without these `marks` at either end of a column's texts."""
+        cells = self.cells[column].map(lambda c: c.strip(marks) if isinstance(c, str) else c)
+        return self.with_column(column, cells)
+
+    def only(self, column: int) -> "Table":
+        """A table of this one column."""
+        cells = self.cells[[column]].set_axis([0], axis=1)
+        return replace(self, headings=[self.headings[column]], cells=cells, filtered=frozenset())
+
     def where(self, row: int) -> str:
         return f"{self.row_name} {self.cells.index[row]}"
 

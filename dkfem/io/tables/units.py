@@ -178,13 +178,25 @@ class Scale:
         self._unclear |= bool(re.search(r"\b(ci|interval|hpd)\b|(?<!\d)(9\d|2)(?!\d)", self.text))
         self.time()
 
+    def share(self) -> None:
+        self.allow("share 0 1 100 to")
+        self._take(r"\b(share|proportion|fraction)\b")
+        self._per_cent()
+
+    def share_error(self) -> None:
+        self.error()
+        self.share()
+
+    def _per_cent(self) -> None:
+        self.in_per_cent = bool(self._take(r"%|\b(per ?cent(age)?|pct|prozent)\b"))
+        self.factor /= 100 if self.in_per_cent else 1000 if self._take(r"‰|per mill?e?\b") else 1
+
     def rate(self) -> None:
         self.allow("rate each time unit")
         self._take(rf"{_PER}(agent|capita|individual|person|animal|head|unit( of)? time)\b")
         if every := self._take(rf"\b({'|'.join(_EVERY)})\b"):
             self.text += f" per {_EVERY[every[1]]}"
-        self.in_per_cent = bool(self._take(r"%|\b(per ?cent(age)?|pct|prozent)\b"))
-        self.factor /= 100 if self.in_per_cent else 1000 if self._take(r"‰|per mill?e?\b") else 1
+        self._per_cent()
         if found := self._take(rf"{_PER}(?!{_TIME})({_WORD}|{_DIGITS}\b)"):
             self.factor /= _number(found[0])
         self.factor /= self._length(_PER)

@@ -163,6 +163,6 @@ def test_any_dates_counts_and_routes_are_read_or_refused(path, text, unit, skip)
         return
     seen = [{"arrival" if text.startswith("x") else "total": "a", **source}]
     model = Model(DOMAINS[2], sigma=1, observations=seen, **parts)
-    for table in value_or_refusal(observations_of, model) or []:
+    for _, table in value_or_refusal(observations_of, model) or []:
         assert np.isfinite(table.where[table.kept]).all()
         assert not np.isinf(table.values[table.kept]).any()

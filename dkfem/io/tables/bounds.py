@@ -1,0 +1,89 @@
+"""Bounds on a date: the columns `after` and `before`, and cells like >24 in the column of times.
+
+`after` always means later. Such a column is in the unit of the column of times, unless its heading
+gives one, as in `after (cal BP)`. The signs > and < compare the number as it is written, so >5000
+means older in cal BP, and also in years BC, where it draws a warning. Cells may also be
+written like "after 5000 BC".
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from dkfem.io.tables import dates
+from dkfem.io.tables.guards import Reject
+from dkfem.io.tables.observed import check_cells, filled, quoted
+from dkfem.io.tables.settings import TableFile, headed_as
+from dkfem.io.tables.table import Table
+from dkfem.io.tables.units import Scale, plain
+from dkfem.support.arrays import Array
+from dkfem.support.errors import warn
+
+NAMES = ("after", "before")
+_UNIT = "(time|date|years?|months?|weeks?|days?|(cal)?(bp|bce?|ad|ce))*"
+_HEADING = re.compile(f"{_UNIT}(?P<name>after|before){_UNIT}")
+_SIGN = re.compile(r"^\s*(?:([>＞≥⩾≧]=?)|([<＜≤⩽≦]=?)|(after)|(before))\s*", re.IGNORECASE)
+_GREATER, _LESS, _AFTER, _BEFORE = 1, 2, 3, 4  # the groups of that pattern
+
+
+def recognised(table: Table) -> Table:
+    """The table with the `NAMES` as keys of headings like after_cal_bp.
+
+    A column without a digit holds something else, like notes, and gets no key.
+    """
+    headings = list(table.headings)
+    for k, title in enumerate(headings):
+        if not title.named and (found := _HEADING.fullmatch(title.key)):
+            texts = table.distinct(k)
+            are_times = not texts or any(re.search(r"\d", text) for text in texts)
+            headings[k] = replace(title, key=found["name"] if are_times else "")
+    return replace(table, headings=headings)
+
+
+def without_signs(table: Table, column: int) -> Table:
+    """The table with 24 in place of >24."""
+    cells = table.cells[column]
+    return table.with_column(column, cells.map(lambda c: _SIGN.sub("", c) if type(c) is str else c))
+
+
+def signs_in(table: Table, when: dates.Times) -> tuple[Array, Array]:
+    """Which of the times are marked as a bound `after`, and which as one `before`."""
+    texts = table.texts(when.columns[0])
+    signs = np.array([found.lastindex if (found := _SIGN.match(text)) else 0 for text in texts])
+    backwards = np.full(len(texts), when.kind == "cal_bp")
+    if when.kind == "year" and signs.any():
+        says_bc = dates.before_christ(table, when.columns[0])
+        backwards = says_bc & [not re.search("[-−–]", text) for text in texts]
+        for row in np.flatnonzero(backwards & np.isin(signs, (_GREATER, _LESS)))[:1].tolist():
+            word = NAMES[int(signs[row] == _GREATER)]
+            warn(
+                f"{table.path}, {table.where(row)}: {quoted(table, when.columns, row)}, which is "
+                f"read as '{word} {_SIGN.sub('', texts[row])}'. To leave no doubt, write that."
+            )
+    later, earlier = np.where(backwards, _LESS, _GREATER), np.where(backwards, _GREATER, _LESS)
+    return (signs == later) | (signs == _AFTER), (signs == earlier) | (signs == _BEFORE)
+
+
+def bounds_in(
+    source: TableFile, table: Table, name: str, unit: str | None, reject: Reject
+) -> Array:
+    """The column of this `name` as times in the model's `unit`, and NaN where there are none."""
+    column = headed_as(source, table, name)
+    if column is None or not filled(table, column).any():
+        return np.full(len(table.cells), np.nan)
+    # The word "after" would be taken for an origin, as in "weeks after release".
+    title = re.sub("(?i)after|before(?! present)", "bound", table.label(column), count=1)
+    scale = Scale(title, unit)
+    scale.time()
+    kind = dates.kind_stated(source, table, title)
+    main, main_kind = dates.time_column(source, table) or (None, "time")
+    if kind or scale.own_unit or re.search(r"[(\[]", title):
+        kind = kind or ("year" if re.search(r"\byear\b", plain(title)) else None)
+        kind = kind or ("cal_bp" if main_kind == "cal_bp" else "time")
+    elif main is not None:
+        title, kind = f"bound of {table.label(main)}", main_kind
+    alone = table.with_heading(column, title).only(column)
+    times = dates.read_times(source, alone, 0, dates.kind_of_bounds(alone, kind), unit).times
+    check_cells(table, [column], np.isfinite(times), "one time", reject)
+    return times
