@@ -212,7 +212,7 @@ class Domain(Mesh):
                 it crosses the date line. Pictures show the rest of this box as water, so leave it
                 out if the outline is a border and not a coast.
             backdrop: A file with more land, which pictures show within the `clip`. No agent goes
-                there.
+                there, and no voyage over water crosses it.
             bridges: Strips of land to add, like `[{"ends": [(x0, y0), (x1, y1)], "width": 30}]`.
                 Both ends must be on land. The default width is 1.5 times `coast_size`.
             islands: `"keep"`, the default; `"drop"` for the largest part alone; or the least area
@@ -239,8 +239,8 @@ class Domain(Mesh):
                 remedy = suggest(name, OUTLINE_OPTIONS)
                 raise DkfemError(f"an outline has no option '{name}'. {remedy}")
             mesh = outline_to_mesh(path or source, parse_options(size, options), notes)
-        points, cells, crs, unit, backdrop = mesh
-        return cls(points, cells, crs=crs, unit=unit, notes=notes).on(backdrop)
+        points, cells, crs, unit, backdrop, clip_edge = mesh
+        return cls(points, cells, crs=crs, unit=unit, notes=notes).on(backdrop, clip_edge)
 
     @classmethod
     @_noting_files

@@ -25,6 +25,8 @@ class Mesh:
     """The cell across the facet opposite each corner, or -1 at the boundary."""
     backdrop: Floats | None = None
     """What pictures show round it, as `outline.backdrop` describes."""
+    clip_edge: Floats | None = None
+    """The edge of the box that it was clipped to, as segments by (segment, end, axis)."""
     users_function: tuple[Any, Ints] | None = None
     """A function on the DOLFINx mesh that it came from, if any, and the node of each local dof."""
 
@@ -32,8 +34,9 @@ class Mesh:
         """DOLFINx's objects cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "users_function"}
 
-    def on(self, backdrop: Floats | None) -> Self:
-        """Give a mesh that has just been made its backdrop."""
+    def on(self, backdrop: Floats | None, clip_edge: Floats | None = None) -> Self:
+        """Give a mesh that has just been made its backdrop, and the edge of its clip."""
+        vars(self)["clip_edge"] = None if clip_edge is None else frozen(clip_edge)
         vars(self)["backdrop"] = None if backdrop is None else frozen(backdrop)
         return self
 

@@ -1,4 +1,4 @@
-"""Long moves: in a random direction by a kernel, or along routes between regions."""
+"""Long moves: by a kernel, over water from coast to coast, or along routes between regions."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse
 
 from dkfem.domain.geometry import ball_measure
 from dkfem.io.tables.settings import table_file
@@ -19,14 +20,16 @@ from dkfem.model.regions import given_regions, named_region
 from dkfem.model.species import type_names
 from dkfem.support import values
 from dkfem.support.arrays import Array, Ints, frozen
-from dkfem.support.errors import DkfemError
+from dkfem.support.errors import DkfemError, warn
 from dkfem.support.values import SettingError, naming, show
 
 # The radii of the quadrature's shells, as shares of the cut-off: geometric near 0, then even
 _EDGES = np.unique(np.r_[np.geomspace(1e-9, 1, 3000), np.linspace(0, 1, 4097)])
 _CORE, _MOST_IN_CORE = 1e-8, 0.02
 _MOST_IN_A_STEP = 100
-_JUMP_KEYS = ("species", "rate", "kernel", "cutoff", "outside", "from", "to", "routes")
+_COAST = 1 / 20  # the default width of the coast, as a share of the cut-off
+_KERNEL_KEYS = ("kernel", "cutoff", "outside", "over", "coast")
+_JUMP_KEYS = ("species", "rate", *_KERNEL_KEYS, "from", "to", "routes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,10 @@ class Dispersal:
     def mean(self, function: Callable[[Array], Array]) -> float:
         """The expectation of a function of the length."""
         return float(-np.diff(self.beyond) @ function((self.radii[1:] + self.radii[:-1]) / 2))
+
+    def lengths(self, uniform: Array) -> Array:
+        """A length for each uniform random number."""
+        return np.interp(uniform, self.beyond[::-1], self.radii[::-1])
 
     def density(self, r: Array, blur: float, dimension: int) -> Array:
         """The density of the landing point, averaged over the shell from r − blur to r + blur."""
@@ -67,6 +74,28 @@ def _beyond(density: Array, r: Array, shells: Array) -> Array:
             'cutoff, or level the kernel off, like "(1 + r/10)^-3".'
         )
     return beyond / beyond[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Voyages:
+    """Jumps over water. An agent draws a direction, and a range from the `dispersal` kernel.
+
+    It puts to sea if the water begins within the distance `coast` in that direction. It keeps its
+    course, and lands on the first shore if the crossing is within its range. A voyage that finds
+    no land is lethal or does not happen, as the kernel says. None of this depends on the mesh.
+
+    `chances` has the outcomes by (origin, destination), for agents spread evenly over the region of
+    a node. Its last column, which is no node, is for those that are lost at sea.
+    """
+
+    dispersal: Dispersal
+    coast: float
+    chances: scipy.sparse.csr_array
+
+    @cached_property
+    def leaving(self) -> Array:
+        """The share of its jumps in which an agent at each node lands or is lost."""
+        return np.asarray(self.chances.sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +134,7 @@ class Jump:
     rate: float
     rate_field: Array | None
     law: Law | None
-    way: Dispersal | Network
+    way: Dispersal | Voyages | Network
 
     def local_rate(self, start: float, end: float) -> Array | float:
         """Over a span of time, at the nodes, or one number if it is the same at all."""
@@ -124,9 +153,14 @@ class Jump:
 
 def _kind_of(given: Mapping[str, Any]) -> str:
     """Whether a jump's settings are those of a "kernel", one route "to" a region, or "routes"."""
-    keys = {"kernel": ("kernel", "cutoff", "outside"), "to": ("from", "to"), "routes": ("routes",)}
+    keys = {"kernel": _KERNEL_KEYS, "to": ("from", "to"), "routes": ("routes",)}
     found = {kind: [key for key in own if key in given] for kind, own in keys.items()}
     found = {kind: own for kind, own in found.items() if own}
+    if "over" in given and found.keys() - {"kernel"}:
+        raise SettingError(
+            "over goes with kernel and cutoff. A route joins its regions whatever lies between "
+            "them, so leave over out."
+        )
     if len(found) > 1:
         first, second = (own[0] for own in [*found.values()][:2])
         raise SettingError(f"{first} and {second} belong to different jumps. Give each its own.")
@@ -166,6 +200,44 @@ def _dispersal(memo: Memo, k: int) -> Described[Dispersal]:
     return way, {"kernel": text, "cutoff": cutoff, "outside": outside}
 
 
+def _voyages(memo: Memo, k: int) -> Described[Voyages]:
+    """The crossings are kept with the domain, so a new kernel only weighs them anew."""
+    from dkfem.domain.sea import crossings_of, shores_of
+
+    scope, given = scope_of(memo), partial(memo, setting_in, given_jumps, k)
+    domain, nodes = scope.domain, len(scope.domain.points)
+    values.choice("over", given("over"), ("water",))
+    if domain.dimension == 3:
+        raise SettingError("over needs a map or a line, and this domain is in 3D. Leave it out.")
+    dispersal, entries = memo(_dispersal, k)
+    coast = _COAST * entries["cutoff"] if given("coast") is None else given("coast")
+    coast = values.positive("coast", scope.number("coast", coast))
+    origins, landings, lengths, shares = crossings_of(domain, coast)
+    in_range = np.interp(lengths, dispersal.radii, dispersal.beyond)
+    if not in_range.any():
+        _warn_of_no_crossing(f"jumps.{k}", lengths.min(initial=np.inf))
+    lands = in_range > 0
+    outcomes = (shares * in_range)[lands], (origins[lands], landings[lands])
+    landed = scipy.sparse.csr_array(outcomes, (nodes, nodes))
+    lost = np.bincount(origins, shares * (1 - in_range), nodes) * dispersal.lethal
+    chances = scipy.sparse.hstack([landed, scipy.sparse.csr_array(lost[:, None])], "csr")
+    over = f"water [{values.digest(shores_of(domain).starts)}]"
+    return Voyages(dispersal, coast, chances), entries | {"over": over, "coast": coast}
+
+
+def _warn_of_no_crossing(key: str, shortest: float) -> None:
+    if shortest < np.inf:
+        warn(
+            f"{key}: No voyage can land, since the shortest crossing of water is {shortest:.3g} "
+            "long. Lengthen the cutoff and the kernel, or check their units."
+        )
+    else:
+        warn(
+            f"{key}: No voyage can land, since no two coasts of this map face each other across "
+            "water. Keep its islands, or leave out over for jumps that may cross land."
+        )
+
+
 def _has_rate(memo: Memo, k: int) -> bool:
     rate = memo(given_jumps)[k].get("rate", 1)
     return not (values.is_number(rate) and rate == 1)
@@ -198,6 +270,10 @@ def built_jump(memo: Memo, k: int) -> Described[Jump]:
     given, types = opened(memo(entry, given_jumps, k)), memo(type_names)
     with naming(key := f"jumps.{k}"):
         query: Any = _dispersal if _kind_of(given) == "kernel" else _network
+        if "over" in given:
+            query = _voyages
+        elif "coast" in given:
+            raise SettingError('coast is only for voyages. Add over = "water", or leave it out.')
         way, entries = memo(query, k)
         named = given.get("species", types)
         named = list(named) if values.is_list(named) and len(named) else [named]

@@ -15,7 +15,7 @@ import numpy as np
 import shapely
 
 from dkfem.domain.geometry import triangle_areas
-from dkfem.domain.outline.backdrop import backdrop_of
+from dkfem.domain.outline.backdrop import backdrop_of, edge_of
 from dkfem.domain.outline.coast import resample
 from dkfem.domain.outline.land import (
     Land,
@@ -247,8 +247,8 @@ def _backdrop_shapes(options: Options, outline: Shapes, map_lons: Floats) -> Sha
 
 def outline_to_mesh(
     source: Any, options: Options, notes: list[str]
-) -> tuple[Floats, Ints, str | None, str | None, Floats | None]:
-    """Points, cells, coordinate system, unit and backdrop, with a note for each repair or guess."""
+) -> tuple[Floats, Ints, str | None, str | None, Floats | None, Floats | None]:
+    """Points, cells, CRS, unit, backdrop and clip's edge, with a note for each repair or guess."""
     map_lons = np.empty(0)
     if options.clip is not None:
         west, east = unwrapped_box(options.clip)[:, 0]
@@ -280,7 +280,10 @@ def outline_to_mesh(
     change = triangle_areas(points[cells]).sum() / area - 1
     if abs(change) > 1e-3:
         notes.append(f"The mesh's area is {change:+.1%} off the outline's. A smaller size helps.")
-    if options.clip is None or not (crs or others):  # a floor plan has no sea
-        return points, cells, crs, unit, None
+    if options.clip is None:
+        return points, cells, crs, unit, None, None
+    edge = edge_of(options.clip, shapes, to_mesh)
+    if not (crs or others):  # a floor plan has no sea
+        return points, cells, crs, unit, None, edge
     backdrop = backdrop_of(shapes, others, options.clip, to_mesh, land, sizes.coast)
-    return points, cells, crs, unit, backdrop
+    return points, cells, crs, unit, backdrop, edge

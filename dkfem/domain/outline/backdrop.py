@@ -5,6 +5,8 @@ A backdrop is one array of points, as a result stores it: the clip's ring and th
 land, with a row of NaN after each.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import shapely
 
@@ -16,6 +18,7 @@ from dkfem.support.arrays import Floats
 from dkfem.support.errors import DkfemError
 
 _DETAIL = 1 / 2000  # of the clip's width, which is about a pixel
+_PIECES = 200  # of each side of the clip, which a projection bends
 _WIDE = 0.4  # of the mesh size. Redrawing the coast leaves strips up to twice this wide
 
 
@@ -50,6 +53,23 @@ def backdrop_of(
     left = left[is_apart | ~shapely.is_empty(shapely.buffer(left, -_WIDE * size, quad_segs=2))]
     rings = shapely.get_rings(shapely.orient_polygons([frame, *left]))
     return np.vstack([row for ring in rings for row in (ring.coords, [(np.nan, np.nan)])])
+
+
+def edge_of(clip: Floats, outline: Shapes, to_mesh: ToMesh) -> Floats | None:
+    """The sides of the clip, as short segments by (segment, end, axis) in mesh coordinates."""
+    in_degrees = outline.system is not None and outline.system.is_geographic
+    if in_degrees:
+        clip = unwrapped_box(clip).clip([-np.inf, -90], [np.inf, 90])
+    (west, south), (east, north) = clip
+    sides = [((west, y), (east, y)) for y in (south, north) if not (in_degrees and abs(y) == 90)]
+    if not (in_degrees and east - west >= 360):  # or else it goes round the Earth
+        sides += [((x, south), (x, north)) for x in (west, east)]
+    segments = []
+    for start, end in sides:
+        with suppress(DkfemError):  # this side is off the Earth
+            points = to_mesh(np.linspace(start, end, _PIECES + 1))
+            segments.append(np.stack([points[:-1], points[1:]], axis=1))
+    return np.vstack(segments) if segments else None
 
 
 def rings_of(backdrop: Floats | None) -> tuple[Floats | None, list[Floats]]:

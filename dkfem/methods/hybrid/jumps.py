@@ -2,7 +2,7 @@
 
 It is the position jump process of Othmer, Dunbar and Alt (J. Math. Biol. 26, 1988). The agents that
 leave a node are a binomial draw, and some of them jump again within the step, which makes it of
-second order. Routes share them out by multinomial draws.
+second order. Routes and voyages over water share them out by multinomial draws.
 
 A jump by a dispersal kernel goes from a uniform point of a node's region to the node whose region
 it lands in. The two regions add a variance of about h²/6 along each axis. Up to some thousands of
@@ -24,7 +24,7 @@ from dkfem.fem.kernels.dispersal import MeanDispersal
 from dkfem.fem.partition import Partition
 from dkfem.methods.protocol import Arrived
 from dkfem.model import Jump
-from dkfem.model.jumps import Dispersal, Network
+from dkfem.model.jumps import Dispersal, Network, Voyages
 from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.cache import cached_per_owner
 from dkfem.support.jit import compiled
@@ -42,10 +42,9 @@ class JumpStage:
     """One of a model's jumps, as a `Stage`. On a split mesh, every rank works out all of it."""
 
     def __init__(self, jump: Jump, dt: float, partition: Partition) -> None:
-        self._jump, self._dt, self._partition, way = jump, dt, partition, jump.way
-        self._way = (
-            _Routes(way, partition) if isinstance(way, Network) else _Dispersing(way, partition)
-        )
+        self._jump, self._dt, self._partition = jump, dt, partition
+        kinds = {Dispersal: _Dispersing, Voyages: _Sailing, Network: _Routes}
+        self._way = kinds[type(jump.way)](jump.way, partition)
         self._chances: list[Array] = []
 
     def _set_chances(self, start: float, end: float) -> None:
@@ -100,6 +99,17 @@ class _Routes:
         for leg in self._legs:
             agents = draws.multinomial(agents, leg)
         return agents
+
+
+class _Sailing:
+    """One multinomial draw: the node at which a voyage lands, or that it is lost at sea."""
+
+    def __init__(self, voyages: Voyages, partition: Partition) -> None:
+        order = partition.order
+        self._outcomes = Transitions(voyages.chances[order][:, np.append(order, len(order))])
+
+    def land(self, agents: Floats, draws: Draws) -> Floats:
+        return np.ascontiguousarray(draws.multinomial(agents, self._outcomes)[:, :-1])
 
 
 class _Dispersing:

@@ -8,11 +8,12 @@ from functools import cache
 import numpy as np
 import scipy.sparse
 
+from dkfem.domain.sea import sail
 from dkfem.methods.particles.agents import DEAD, JUMPS, AgentStore, Locator, draw_columns
 from dkfem.methods.particles.bridges import Tracking, mark_newcomers
 from dkfem.model import Jump, subcells
 from dkfem.model.fields import interpolate
-from dkfem.model.jumps import Dispersal, Network
+from dkfem.model.jumps import Dispersal, Network, Voyages
 from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.random import generator
 
@@ -29,7 +30,7 @@ class _Kernel:
 
     def send(self, agents: Array, rng: Rng) -> None:
         dispersal, locator = self._dispersal, self._locator
-        lengths = np.interp(rng.random(len(agents)), dispersal.beyond[::-1], dispersal.radii[::-1])
+        lengths = dispersal.lengths(rng.random(len(agents)))
         ways = rng.standard_normal((len(agents), locator.domain.dimension))
         points = locator.points(agents) + ways * (lengths / np.linalg.norm(ways, axis=1))[:, None]
         cells = locator.domain.locate(points)[0]
@@ -38,6 +39,27 @@ class _Kernel:
         agents[cells >= 0] = landed
         if dispersal.lethal:
             agents["kind"][cells < 0] = DEAD
+
+
+class _Sailing:
+    """Sends agents near a coast over the water, in a uniform direction, to the first land."""
+
+    highest = 1.0
+
+    def __init__(self, voyages: Voyages, locator: Locator) -> None:
+        self._dispersal, self._coast, self._locator = voyages.dispersal, voyages.coast, locator
+
+    def send(self, agents: Array, rng: Rng) -> None:
+        locator, ranges = self._locator, self._dispersal.lengths(rng.random(len(agents)))
+        headings = rng.standard_normal((len(agents), locator.domain.dimension))
+        headings /= np.linalg.norm(headings, axis=1, keepdims=True)
+        starts = locator.points(agents)
+        afloat, cells, landings = sail(locator.domain, starts, headings, self._coast, ranges)
+        landed = agents[cells >= 0]
+        locator.put(landed, landings, cells[cells >= 0])
+        agents[cells >= 0] = landed
+        if self._dispersal.lethal:
+            agents["kind"][afloat & (cells < 0)] = DEAD
 
 
 class _Network:
@@ -89,8 +111,8 @@ class Jumps:
 
     def __init__(self, jump: Jump, j: int, store: AgentStore, locator: Locator) -> None:
         self._jump, self._stream, self._store, self._locator = jump, JUMPS + j, store, locator
-        way = jump.way
-        self._way = _Network(way, locator) if isinstance(way, Network) else _Kernel(way, locator)
+        kinds = {Dispersal: _Kernel, Voyages: _Sailing, Network: _Network}
+        self._way = kinds[type(jump.way)](jump.way, locator)
 
     def apply(self, seed: int, number: int, start: float, end: float, tracking: Tracking) -> None:
         """The run's round with this number, which lasts from `start` to `end`."""
