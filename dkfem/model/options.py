@@ -142,13 +142,13 @@ def _denominator(species: tuple[int, ...], text: Any, types: Sequence[str]) -> t
     return of
 
 
-def _noise_value(key: str, given: Any) -> float | Prior:
+def noise_value(key: str, given: Any) -> float | Prior:
     """A number or a prior, either of which may be in a table as for a parameter."""
     if isinstance(given, Mapping):
         if not (given := values.table(key, given, ("value", "prior"))):
             raise SettingError(f"{key} is empty. Give it a value or a prior.")
         if "value" in given and "prior" not in given:
-            return _noise_value(key, values.number(f"{key}.value", given["value"]))
+            return noise_value(key, values.number(f"{key}.value", given["value"]))
         given = values.label(f"{key}.prior", given["prior"])
     low, high, example = _NOISE_RANGES[key]
     if not (isinstance(given, str) and "(" in given):
@@ -196,7 +196,7 @@ def _observation(given: dict[str, Any], types: Sequence[str]) -> Observation:
         cumulative=values.flag("cumulative", given["cumulative"])
         if "cumulative" in given
         else None,
-        noise={key: _noise_value(key, given[key]) for key in _NOISE_RANGES if key in given},
+        noise={key: noise_value(key, given[key]) for key in _NOISE_RANGES if key in given},
     )
 
 

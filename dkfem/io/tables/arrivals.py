@@ -53,9 +53,10 @@ class ArrivalRows(SiteRows):
         self._reject_absurd()
         if latest is not None:
             self._reject_dates(
-                self._times - _CLEARLY * self._errors > latest,
+                (self._times - _CLEARLY * self._errors > latest) | (self._after >= latest),
                 "later than latest",
-                f"later than latest = {latest:g}, which no date can be. Check both",
+                f"later than latest = {latest:g}, the last that could have entered the table. "
+                "Raise or remove latest, if it is wrong",
             )
         self.reject_non_sites()
 

@@ -12,17 +12,19 @@ from dataclasses import replace
 import numpy as np
 
 from dkfem.io.tables import dates
+from dkfem.io.tables.date_formats import moment_of
 from dkfem.io.tables.guards import Reject
 from dkfem.io.tables.observed import check_cells, filled, quoted
 from dkfem.io.tables.settings import TableFile, headed_as
 from dkfem.io.tables.table import Table
 from dkfem.io.tables.units import Scale, plain
 from dkfem.support.arrays import Array
-from dkfem.support.errors import warn
+from dkfem.support.errors import DkfemError, warn
+from dkfem.support.values import show
 
 NAMES = ("after", "before")
 _UNIT = "(time|date|years?|months?|weeks?|days?|(cal)?(bp|bce?|ad|ce))*"
-_HEADING = re.compile(f"{_UNIT}(?P<name>after|before){_UNIT}")
+_HEADING = re.compile(f"(time|date|year)?(?P<name>after|before){_UNIT}")
 _SIGN = re.compile(r"^\s*(?:([>＞≥⩾≧]=?)|([<＜≤⩽≦]=?)|(after)|(before))\s*", re.IGNORECASE)
 _GREATER, _LESS, _AFTER, _BEFORE = 1, 2, 3, 4  # the groups of that pattern
 
@@ -65,25 +67,57 @@ def signs_in(table: Table, when: dates.Times) -> tuple[Array, Array]:
     return (signs == later) | (signs == _AFTER), (signs == earlier) | (signs == _BEFORE)
 
 
+def _title(table: Table, column: int) -> str:
+    """A heading without the words that `Scale` would take for an origin, or for minutes."""
+    return re.sub(r"(?i)after|(?<![a-z(\[])min(?![a-z])", "later than", table.label(column))
+
+
+def _kind_stated(title: str, usual: str) -> str | None:
+    """The kind of time under a heading that gives an era or a unit, beside times of the `usual`."""
+    if kind := dates.kind_stated(title):
+        return kind
+    if re.search(r"\byear\b", plain(title)):
+        return "year"
+    scale = Scale(title, None)
+    scale.time()
+    if scale.own_unit or re.search(r"[(\[]", title):
+        return usual if usual == "cal_bp" else "time"
+    return None
+
+
+def _title_and_kind(source: TableFile, table: Table, column: int) -> tuple[str, str]:
+    """How to read a column of bounds. A bare heading borrows from the times or the other bound."""
+    main, usual = dates.time_column(source, table) or (None, "time")
+    if kind := _kind_stated(title := _title(table, column), usual):
+        return title, kind
+    if main is not None:
+        return f"{title} {table.label(main)}", usual
+    for other in (_title(table, k) for k, each in enumerate(table.headings) if each.key in NAMES):
+        if kind := _kind_stated(other, usual):
+            return f"{title}, like {other}", kind
+    return title, usual
+
+
 def bounds_in(
     source: TableFile, table: Table, name: str, unit: str | None, reject: Reject
 ) -> Array:
     """The column of this `name` as times in the model's `unit`, and NaN where there are none."""
-    column = headed_as(source, table, name)
+    column, times = headed_as(source, table, name), np.full(len(table.cells), np.nan)
     if column is None or not filled(table, column).any():
-        return np.full(len(table.cells), np.nan)
-    # The word "after" would be taken for an origin, as in "weeks after release".
-    title = re.sub("(?i)after|before(?! present)", "bound", table.label(column), count=1)
-    scale = Scale(title, unit)
-    scale.time()
-    kind = dates.kind_stated(source, table, title)
-    main, main_kind = dates.time_column(source, table) or (None, "time")
-    if kind or scale.own_unit or re.search(r"[(\[]", title):
-        kind = kind or ("year" if re.search(r"\byear\b", plain(title)) else None)
-        kind = kind or ("cal_bp" if main_kind == "cal_bp" else "time")
-    elif main is not None:
-        title, kind = f"bound of {table.label(main)}", main_kind
+        return times
+    title, kind = _title_and_kind(source, table, column)
+    if kind == "uncalibrated":
+        raise DkfemError(
+            f"{table.path}: The bounds under {show(table.label(column))} may be uncalibrated. "
+            f"Give them in calendar years, under '{name} (cal BP)' or '{name} (BC)'."
+        )
+    # Alone, so that no month is taken from beside the column of times.
     alone = table.with_heading(column, title).only(column)
-    times = dates.read_times(source, alone, 0, dates.kind_of_bounds(alone, kind), unit).times
-    check_cells(table, [column], np.isfinite(times), "one time", reject)
+    kind = dates.kind_by_cells(alone, 0, kind)
+    if kind != "date" or any(
+        moment_of(text) or moment_of(text, False) for text in alone.distinct(0)
+    ):
+        times = dates.read_times(source, alone, 0, kind, unit).times
+    wanted = "a date like 2024-03-01" if kind == "date" else "one time"
+    check_cells(table, [column], np.isfinite(times), wanted, reject)
     return times

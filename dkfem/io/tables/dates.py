@@ -98,20 +98,18 @@ def says_calendar(title: str) -> bool:
     return bool(_CALIBRATED.search(plain(title)) or _ERA.search(plain(title)))
 
 
-def kind_stated(source: TableFile, table: Table, title: str) -> str | None:
-    """Which of the `KINDS` a heading states by its era, if any. Uncalibrated years are refused."""
+def kind_stated(title: str) -> str | None:
+    """Which of the `KINDS` a heading states by its era, if any; or else "uncalibrated"."""
     if _CALIBRATED.search(text := plain(title)):
         return "cal_bp"
-    if _RADIOCARBON.search(text):
-        raise _uncalibrated(source, table, title)
-    return "year" if _ERA.search(text) else None
+    return "uncalibrated" if _RADIOCARBON.search(text) else "year" if _ERA.search(text) else None
 
 
-def kind_of_bounds(table: Table, kind: str | None) -> str:
-    """The `kind` of a table's only column, unless its cells are dates, or years with an era."""
-    if kind != "cal_bp" and any(_ERA.search(text.casefold()) for text in table.distinct(0)):
+def kind_by_cells(table: Table, column: int, kind: str) -> str:
+    """The `kind` of a column of bounds, unless it holds dates, or years with an era."""
+    if kind != "cal_bp" and any(_ERA.search(text.casefold()) for text in table.distinct(column)):
         return "year"
-    return "date" if not holds_numbers(table, 0) and _holds_dates(table, 0) else kind or "time"
+    return "date" if not holds_numbers(table, column) and _holds_dates(table, column) else kind
 
 
 def time_column(source: TableFile, table: Table) -> tuple[int, str] | None:

@@ -2,9 +2,10 @@
 
 A share runs from 0 to 1. It is in per cent if its cell says so, as in 40%, or its heading, as in
 `value (%)`. The error beside such a heading is in per cent too. A row with both an error and a
-sample size `n` is fitted by its error.
+sample size `n` is fitted by its error. The error of a date, like `cal_bp_sd`, is not used.
 """
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,11 +17,12 @@ from dkfem.io.tables.observed import Shares, Span, check_cells, check_in_span, e
 from dkfem.io.tables.settings import TableFile, headed_as, refuse
 from dkfem.io.tables.sites import SiteRows
 from dkfem.io.tables.table import Percentage, holds_amounts
-from dkfem.io.tables.units import Scale
+from dkfem.io.tables.units import Scale, plain
 from dkfem.support.arrays import Array, Ints
 from dkfem.support.errors import warn
 from dkfem.support.values import show
 
+_OF_A_DATE = re.compile(r"cal|bp|dat(e|ing)|year|time|c14|14c|\bage")
 _STANDARD_ERROR = ("se", "stderr", "stderror", "standarderror")
 
 
@@ -32,7 +34,8 @@ class ShareRows(SiteRows):
         table, used = self.table, [*self.found.columns, *self.read_names()]
         value = headed_as(source, table, "value", "share", "proportion", "fraction")
         size = headed_as(source, table, "n", "samplesize")
-        error = error_column(source, table, (), "share")
+        of_dates = [k for k, t in enumerate(table.headings) if _OF_A_DATE.search(plain(t.text))]
+        error = error_column(source, table, of_dates, "share")
         error = headed_as(source, table, *_STANDARD_ERROR) if error is None else error
         used += [k for k in (value, size, error) if k is not None]
         when = dates.times_in(source, table, span.unit, used)
