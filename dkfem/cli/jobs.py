@@ -17,7 +17,7 @@ from dkfem.support.text import typed_value
 _UNKNOWNS = "the model file; parameters with a prior are unknown"
 _PASSED_ON = (
     "method", "methods", "runs", "seed", "out", "resume", "overwrite", "checkpoint_every", "split",
-    "folds", "species", "share", "mean_tolerance", "spread_tolerance", "minutes",
+    "folds", "until", "species", "share", "mean_tolerance", "spread_tolerance", "minutes",
 )  # fmt: skip
 
 
@@ -200,11 +200,18 @@ def declare_fit(parser: argparse.ArgumentParser) -> None:
     _add_shared(parser, "how many simulations (default: 100, and 50 for each unknown)", _UNKNOWNS)
     _add_method(parser)
     _add_set(parser)
-    parser.add_argument("--folds", type=_whole, metavar="K", help="also cross-validate, in K parts")
+    add = parser.add_argument
+    add("--folds", type=_whole, metavar="K", help="also cross-validate, in K parts")
+    add("--until", type=float, metavar="T", help="fit what was known at T, and predict the rest")
+    text = "hold a parameter at its value, or at another; also like lag=0; may be repeated"
+    add("--fix", action="append", default=[], metavar="NAME[=VALUE]", help=text)
 
 
 def fit(args: argparse.Namespace) -> None:
-    found = dkfem.fit(_model(args), **_options(args))
+    valued = _assignments("--fix", [text for text in args.fix if "=" in text], "growth=0.02")
+    fix = dict.fromkeys(text.strip() for text in args.fix if "=" not in text)
+    fix |= {name: typed_value(text) for name, text in valued.items()}
+    found = dkfem.fit(_model(args), fix=fix, **_options(args))
     _tell(args, found, f"The report is in {Path(args.out, 'fit.html')}")
 
 

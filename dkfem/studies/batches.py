@@ -73,22 +73,24 @@ class Batches:
 
     def __init__(self, scheduler: Scheduler, ledger: StudyLedger, progress: Progress) -> None:
         self._scheduler, self._ledger, self._progress = scheduler, ledger, progress
-        self.seed, self._number = ledger.seed, 0
+        self.seed = ledger.seed
 
-    def run(self, design: Callable[[], State], width: int, option: Any) -> State:
-        """The next batch: its `design`, which has "points", and so many "outcomes" for each.
+    def run(
+        self, number: int, design: Callable[[], State], width: int, option: Any, worth: int = 0
+    ) -> State:
+        """A batch: its `design`, which has "points", and so many "outcomes" for each.
 
-        A run that fails has NaN for those, and its message among the "failures".
+        A run that fails has NaN for those, and its message among the "failures". The progress
+        counts the batch as `worth` so many runs, if it has fewer.
         """
-        number, parts = self._number, self._ledger.parts
+        parts = self._ledger.parts
         if str(number) not in parts:
             batch = design()
             count = len(batch["points"])
             batch["outcomes"], batch["ran"] = np.full((count, width), np.nan), np.zeros(count, bool)
             parts[str(number)] = batch | {"failures": np.full(count, "")}
         self._batch = batch = parts[str(number)]
-        self._number += 1
-        self._progress.done += int(batch["ran"].sum())
+        self._progress.done += int(batch["ran"].sum()) + max(worth - len(batch["ran"]), 0)
         seeds = np.random.SeedSequence([self.seed, number, 1]).generate_state(len(batch["ran"]))
         name, points = f"{self._ledger.name}-{number}", batch["points"]
         units = [
@@ -122,11 +124,15 @@ def run_batches[T](
     runner: PointRunner,
     study: Callable[[Batches], T],
     write: Callable[[T, Path], object],
+    total: int | None = None,
 ) -> T:
-    """Rank 0 leads the `study`, and has `write` put its result in the folder. All ranks get it."""
+    """Rank 0 leads the `study`, and has `write` put its result in the folder. All ranks get it.
+
+    The progress goes up to a `total` of runs, or else to those of the options.
+    """
 
     def lead(scheduler: Scheduler) -> T:
-        progress = Progress(ledger.name, options.runs, options.progress, remedy=_REMEDY)
+        progress = Progress(ledger.name, total or options.runs, options.progress, remedy=_REMEDY)
         with closing(progress):
             result = study(Batches(scheduler, ledger, progress))
         ledger.publish(partial(write, result))

@@ -17,7 +17,7 @@ DEFAULTS = {
     "output_bytes": 8e9,
     "kernel_entries": 3e8,
     "raster_pixels": 4e9,
-    "fit_rows": 3000,
+    "fit_rows": 50_000,
 }
 
 # Doubles hold whole numbers exactly up to 9e15, which leaves room for one step of growth.

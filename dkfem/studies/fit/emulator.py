@@ -41,6 +41,10 @@ class Whitening:
         """The Mahalanobis distance from the cloud's mean."""
         return np.asarray(np.linalg.norm(self(points), axis=1))
 
+    def density(self, points: Floats) -> Floats:
+        """Of the normal distribution that has the cloud's moments, but for a power of 2π."""
+        return np.exp(np.linalg.slogdet(self._matrix)[1] - self.distance(points) ** 2 / 2)
+
 
 class _KernelRidge(NamedTuple):
     centres: Floats
@@ -70,37 +74,43 @@ def _kernel_ridge(z: Floats, targets: Floats, length: float) -> _KernelRidge:
     return _KernelRidge(kernel.components_, gamma, weights, ridge.intercept_, signs * squares**0.5)
 
 
-class Emulator:
-    """A run at a point gives `mean + components(point) @ basis`, plus noise with a `covariance`.
+def _principal(matrix: Floats, count: int) -> tuple[Floats, Floats]:
+    """Orthonormal scores of the leading principal components, and their singular values."""
+    squares, scores = np.linalg.eigh(matrix @ matrix.T)  # quick, since the runs are few
+    count = min(count, *matrix.shape)
+    return scores[:, ::-1][:, :count], np.sqrt(squares[::-1][:count].clip(0))
 
-    All of these are on the transformed scale of the `Observations`.
+
+class Emulator:
+    """A run at a point has the latent values `mean + components(point) @ basis`, plus noise.
+
+    The noise is a standard normal times each row of `noise_basis`, plus an independent part with
+    the `noise_variance`.
     """
 
     def __init__(self, points: Floats, outcomes: Floats, observations: Observations) -> None:
-        values, self._whitening = observations.expected(outcomes), Whitening(points)
+        values, self._whitening = observations.latent(outcomes), Whitening(points)
         self._radius = self._whitening.distance(points).max()
         self.mean = values.mean(axis=0)
 
         # Principal components, with each table scaled to unit variance.
         centred, scale = values - self.mean, np.empty(len(observations))
         for table in observations.tables:
-            scale[table.rows] = np.sqrt(np.mean(centred[:, table.rows] ** 2)) or 1.0
-        left, singular, right = np.linalg.svd(centred / scale, full_matrices=False)
-        count = min(_MOST_COMPONENTS, len(singular), max(len(points) // 3, 1))
-        targets, self.basis = left[:, :count], singular[:count, None] * right[:count] * scale
+            scale[table.data] = np.sqrt(np.mean(centred[:, table.data] ** 2)) or 1.0
+        count = min(_MOST_COMPONENTS, max(len(points) // 3, 1))
+        targets, singular = _principal(centred / scale, count)
+        self.basis = targets.T @ centred
 
         self._regression = min(
             (_kernel_ridge(self._whitening(points), targets, length) for length in _LENGTHS),
-            key=lambda each: np.sum((each.loo_residuals * singular[:count]) ** 2),
+            key=lambda each: np.sum((each.loo_residuals * singular) ** 2),
         )
         self.loo_residuals = centred - (targets - self._regression.loo_residuals) @ self.basis
-        """Leave-one-out residuals by (run, row), which include the components that were dropped."""
-        self.covariance = self.loo_residuals.T @ self.loo_residuals / len(points)
-
-        misfits = ((values - observations.transformed) / scale)[:, observations.known]
-        nearest = np.argsort(np.sum(misfits**2, axis=1))[: len(points) // 10 + 1]
-        self.typical = np.median(observations.simulated(outcomes[nearest]), axis=0)
-        """Each row's median in the tenth of the runs that are most like the data, untransformed."""
+        """Leave-one-out residuals by (run, datum), with the components that were dropped."""
+        scores = _principal(self.loo_residuals / scale, _MOST_COMPONENTS)[0]
+        self.noise_basis = scores.T @ self.loo_residuals / np.sqrt(len(points))
+        rest = np.mean(self.loo_residuals**2, axis=0) - np.sum(self.noise_basis**2, axis=0)
+        self.noise_variance = rest.clip(0) + (1e-5 * scale) ** 2
 
     def components(self, points: Floats) -> Floats:
         return self._regression(self._whitening(points))
@@ -114,14 +124,18 @@ class Emulator:
         return -0.5 * (beyond / _MARGIN) ** 2
 
 
-class Feasibility:
-    """The chance that a run is neither failed nor degenerate: a quadratic logistic regression."""
+class Classifier:
+    """The chance that a point is `good`: a logistic regression on a polynomial of some `degree`.
 
-    def __init__(self, points: Floats, usable: Array) -> None:
+    The greater the `sharpness`, the weaker the penalty on its slopes.
+    """
+
+    def __init__(self, points: Floats, good: Array, degree: int, sharpness: float = 1.0) -> None:
         self._powers = None
-        if not usable.all():
-            terms = PolynomialFeatures(2, include_bias=False).fit(points)
-            fitted = LogisticRegression(max_iter=1000).fit(terms.transform(points), usable)
+        if good.any() and not good.all():
+            terms = PolynomialFeatures(degree, include_bias=False).fit(points)
+            regression = LogisticRegression(C=sharpness, max_iter=1000)
+            fitted = regression.fit(terms.transform(points), good)
             self._powers = terms.powers_
             self._slopes, self._intercept = fitted.coef_[0], fitted.intercept_
 

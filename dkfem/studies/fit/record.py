@@ -1,7 +1,11 @@
-"""The record of a fit: one tree of datasets in ArviZ's layout, and the tables read from it."""
+"""The record of a fit: one tree of datasets in ArviZ's layout, and the tables read from it.
+
+Format version 1 lacks the groups `log_likelihood`, `posterior_predictive`, `speeds` and `origin`,
+the scores and the bounds of the arrival. Its map is shifted in time as `modelled` is.
+"""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,113 +15,149 @@ import xarray as xr
 
 from dkfem.domain import Domain
 from dkfem.model.fields import AXES
+from dkfem.model.priors import Prior
 from dkfem.results import Layout
 from dkfem.results.files import PathLike, read_netcdf
-from dkfem.results.variables import ground_of, origin_of, stored_domain, units_of
-from dkfem.studies.fit.checks import CROSS_VALIDATIONS, Columns
-from dkfem.studies.fit.observations import Problem, Wave
-from dkfem.studies.fit.posterior import Posterior
+from dkfem.results.variables import origin_of, stored_domain, units_of
+from dkfem.studies.fit import scores, spread
+from dkfem.studies.fit.kinds import DatedSites
+from dkfem.studies.fit.observations import Observations, Wave
+from dkfem.studies.fit.posterior import Posterior, convergence, effective_samples
+from dkfem.studies.fit.predictions import Columns, Prediction, best_model
 from dkfem.studies.unknowns import Unknowns
-from dkfem.support.arrays import Array, Floats
+from dkfem.support.arrays import Array, Floats, Ints
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE = "fit.nc"
 
 
 def record_of(
-    problem: Problem,
     posterior: Posterior,
+    samples: Ints,
+    prediction: Prediction,
     waves: Sequence[Wave],
-    columns: Columns,
     warnings: list[str],
     facts: dict[str, int],
     rng: np.random.Generator,
 ) -> xr.DataTree:
     """All that is kept of a fit. The `facts` are further attributes."""
+    problem, best = posterior.sampler.problem, best_model(posterior)
     model, observations = problem.model, problem.observations
-    attributes = origin_of(model) | units_of(Layout.of(model))
+    outcomes = observations.non_degenerate(waves[-1])[1]
+    rows = _rows(posterior, prediction.columns | spread.site_arrivals(posterior, outcomes, rng))
+    paths = [table.path for _, table in observations.sources]
+    noise = posterior.sampler.noise.all
+    fixed = {each.name: each.prior for each in noise if not isinstance(each.prior, Prior)}
+
+    attributes = origin_of(model) | units_of(Layout.of(model)) | facts
     attributes |= {"format_version": FORMAT_VERSION, "study": "fit", "method": problem.method}
-    attributes |= {**facts, "warnings": json.dumps(warnings)}
+    attributes |= {
+        "warnings": json.dumps([*scores.doubts(rows, paths), *warnings]),
+        "fixed": json.dumps({**problem.fixed, **fixed}),
+        "fitted_model": origin_of(best)["model"],
+    }
+    if np.isfinite(observations.until):
+        attributes["until"] = observations.until
     if model.file:
         changed = json.dumps(
             dict(model.file.overrides),
             default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value),
         )
         attributes |= {"model_path": model.file.real_path, "overrides": changed}
-    rows = _rows(problem, columns)
+    draws = _draws(posterior, samples, spread.speeds(posterior, outcomes))
     groups = {
         "/": xr.Dataset(attrs=attributes),
-        "posterior": _draws(problem.unknowns, posterior, rng),
-        "observed_data": rows[["observed"]],
+        "posterior": draws,
+        "observed_data": rows[["observed"]].assign_coords(row=np.arange(rows.sizes["row"])),
+        **_by_draw(observations, prediction, draws),
         "rows": rows,
         "runs": _runs(problem.unknowns, waves),
     }
-    outcomes = observations.non_degenerate(waves[-1])[1]
-    if observations.dated.any() and len(outcomes):
-        groups["map"] = _map(problem, outcomes, columns["modelled"])
+    if any(observations.dated()) and len(outcomes):
+        groups |= spread.maps(posterior, outcomes, rng)
     return xr.DataTree.from_dict(groups)
 
 
-def _draws(unknowns: Unknowns, posterior: Posterior, rng: np.random.Generator) -> xr.Dataset:
-    """The unknowns, and then each table's lag and hyperparameters, by (chain, draw)."""
-    noise, (chosen, lags) = posterior.noise, posterior.draw_noise(rng)
-    draws = dict(zip(unknowns.names, unknowns.values(posterior.flat).T, strict=True))
-    quantiles = [noise.quantiles(sample) for sample in posterior.likelihood.hyperparameters]
-    for k, table in enumerate(noise.tables):
-        samples = np.array([table.hyperparameters(each[k]) for each in quantiles])[chosen]
-        lag = {"lag": lags[:, k]} if table.lag_variance else {}
-        for name, values in (lag | dict(zip(table.names, samples.T, strict=True))).items():
-            name += f"_{k}" * (len(noise.tables) > 1)
-            while name in draws:  # an unknown may have the same name
-                name += "_"
-            draws[name] = values
-    shape = posterior.log_density.shape
+def _draws(posterior: Posterior, samples: Ints, speeds: dict[int, Floats]) -> xr.Dataset:
+    """The unknowns, each table's hyperparameters, and the speeds, by (chain, draw)."""
+    sampler, shape = posterior.sampler, posterior.points.shape[:2]
+    noise, problem = sampler.noise, sampler.problem
+    priors = sampler.coordinates.priors | noise.others.priors
+    others = noise.others.values(noise.standard(posterior.likelihood.samples))[samples]
+    values = np.hstack([sampler.coordinates.values(posterior.draws), others])
+    draws = dict(zip(priors, values.T, strict=True))
+    names = [*problem.unknowns.names, *(each.name for each in noise.all if each.name in priors)]
+    facts: dict[str, dict[str, Any]] = {name: {"prior": str(priors[name])} for name in names}
+    for name, best in problem.unknowns.named(posterior.best).items():
+        facts[name]["best"] = best
+    for table, each in speeds.items():
+        name = "speed" + f"_{table}" * (len([*problem.observations.dated()]) > 1)
+        while name in draws:  # an unknown may have the same name
+            name += "_"
+        draws[name], facts[name] = each, {"units": spread.speed_unit(problem.model)[1]}
+
     dims = tuple(name + "_" * (name in draws) for name in ("chain", "draw"))
-    data = xr.Dataset(
-        {name: (dims, values.reshape(shape)) for name, values in draws.items()},
-        {dim: np.arange(size) for dim, size in zip(dims, shape, strict=True)},
-    )
-    priors, best = unknowns.description.values(), unknowns.values(posterior.best)
-    for name, *facts in zip(unknowns.names, priors, best, *posterior.convergence(), strict=True):
-        data[name].attrs.update(zip(("prior", "best", "ess", "r_hat"), facts, strict=True))
+    data = xr.Dataset(coords={dim: np.arange(size) for dim, size in zip(dims, shape, strict=True)})
+    for name, own in facts.items():
+        with np.errstate(all="ignore"):
+            ess, rhat = convergence(chains := draws[name].reshape(shape))
+        if name in noise.others.names:  # the draws repeat a smaller number of samples
+            ess = np.minimum(ess, effective_samples(samples))
+        data[name] = dims, chains, own | {"ess": float(ess), "r_hat": float(rhat)}
     return data
 
 
-def _rows(problem: Problem, predictions: Columns) -> xr.Dataset:
-    """One for each row of the tables. Those that were skipped have NaN for their predictions."""
-    model, tables = problem.model, [table.source for table in problem.observations.tables]
-    kept = np.concatenate([table.kept for table in tables])
+def _by_draw(
+    observations: Observations, prediction: Prediction, draws: xr.Dataset
+) -> dict[str, xr.Dataset]:
+    """Replicates of each row, and each fitted datum's likelihood under the number of its first row.
 
-    def each(value: Callable[..., Any]) -> Array:
-        return np.concatenate([np.broadcast_to(value(t), t.kept.shape) for t in tables])
+    A long table has them for only some of the draws.
+    """
+    chain, draw = next(iter(draws.values())).dims
+    rows = np.flatnonzero(np.concatenate([table.kept for _, table in observations.sources]))
+    firsts = rows[np.unique(observations.datum, return_index=True)[1]][observations.known]
 
-    columns = {
-        "table": each(tables.index),
-        "kind": each(lambda t: t.kind),
-        "species": each(lambda t: model.names[t.species]),
-        "name": each(lambda t: t.names),
-        "time": each(lambda t: t.where[:, 0] if t.kind == "total" else np.nan),
+    def group(values: Floats, labels: Ints) -> xr.Dataset:
+        shaped = values.reshape(draws.sizes[chain], -1, len(labels)).astype(np.float32)
+        coordinates = {chain: draws[chain].values, draw: prediction.draws, "row": labels}
+        return xr.Dataset({"observed": ((chain, draw, "row"), shaped)}, coordinates)
+
+    return {
+        "log_likelihood": group(prediction.log_likelihood[:, observations.known], firsts),
+        "posterior_predictive": group(prediction.replicates, rows),
     }
-    for k, axis in enumerate(AXES[: model.domain.dimension]):
-        columns[axis] = each(lambda t, k=k: t.where[:, k] if t.kind == "arrival" else np.nan)
-    for name, values in predictions.items():
-        columns[name] = np.full(len(kept), np.nan)
-        columns[name][kept] = values
-        if name == "distance":
-            columns["observed"] = each(lambda t: t.values)
-    return xr.Dataset({name: ("row", values) for name, values in columns.items()})
 
 
-def _map(problem: Problem, outcomes: Floats, modelled: Floats) -> xr.Dataset:
-    """For the first table of sites: the validation runs' median arrival, shifted as `modelled`."""
-    observations, layout = problem.observations, Layout.of(problem.model)
-    table = next(k for k, table in enumerate(observations.tables) if table.is_dated)
-    row = observations.tables[table].rows[0]
-    lag = modelled[row] - np.median(observations.simulated(outcomes)[:, row])
-    arrival = np.quantile(outcomes[:, len(observations) + 1 :], 0.5, axis=0, method="lower") + lag
-    variables = {"arrival": ("node", np.where(np.isfinite(arrival), arrival, np.nan))}
-    places = {"place": layout.labels["place"]} if layout.places else {}
-    return xr.Dataset(variables | ground_of(layout), places, {"table": table})
+def _rows(posterior: Posterior, predictions: Columns) -> xr.Dataset:
+    """One for each row of the tables. Those that were skipped have NaN for their predictions."""
+    model, observations = best_model(posterior), posterior.sampler.problem.observations
+    frames = []
+    for number, (kind, rows, _) in enumerate(observations.tables):
+        table, nothing = kind.table, np.full(len(kind.table.kept), np.nan)
+        given: dict[str, Any] = {"table": number, "kind": kind.settings.kind}
+        given["species"] = " + ".join(model.names[each] for each in kind.settings.species)
+        given |= {"name": table.names, "time": nothing}
+        for k, axis in enumerate(AXES[: model.domain.dimension]):
+            given[axis] = table.where[:, k] if kind.is_spatial else nothing
+        given |= {"distance": nothing, "observed": table.values}
+        found: dict[str, Array] = {name: column[rows] for name, column in predictions.items()}
+        if isinstance(kind, DatedSites):
+            found["distance"] = kind.distances(model)[kind.datum]
+            for name, bounds in ("after", kind.table.after), ("before", kind.table.before):
+                given[name] = np.where(np.isfinite(bounds), bounds, np.nan)
+        else:
+            found["time"] = kind.times()
+        if np.isfinite(observations.until):
+            found["later"] = kind.is_later * 1.0
+        frame = pd.DataFrame(given)
+        for name, column in found.items():
+            frame[name] = pd.Series(column, np.flatnonzero(table.kept))
+        frames.append(frame)
+    frame = pd.concat(frames)
+    last = frame.columns.intersection(["after", "before"])  # so that the others keep their places
+    names = [*frame.columns.drop(last), *last]
+    return xr.Dataset({name: ("row", np.array(frame[name].tolist())) for name in names})
 
 
 def _runs(unknowns: Unknowns, waves: Sequence[Wave]) -> xr.Dataset:
@@ -144,11 +184,11 @@ def domain_of(record: xr.DataTree) -> Domain:
 
 
 def unknown_names(record: xr.DataTree) -> list[str]:
-    return [str(name) for name, draws in record["posterior"].items() if "prior" in draws.attrs]
+    return [str(name) for name, draws in record["posterior"].items() if "best" in draws.attrs]
 
 
 def summary(record: xr.DataTree) -> pd.DataFrame:
-    """A row for each unknown, and then for each hyperparameter of the noise model."""
+    """A row for each unknown, each hyperparameter of the noise model, and the speed."""
     rows = {}
     for name, draws in record["posterior"].dataset.items():
         median, low, high = np.quantile(draws, [0.5, 0.05, 0.95])
@@ -167,19 +207,3 @@ def predictions(record: xr.DataTree) -> pd.DataFrame:
         frame["x"], frame["y"] = degrees.round(6).T
         frame = frame.rename(columns={"x": "lon", "y": "lat"})
     return frame
-
-
-def errors(record: xr.DataTree) -> pd.DataFrame:
-    """By table and check: mean absolute errors, and the share of the rows within their bounds."""
-    frame, rows = record["rows"].to_dataset().to_dataframe(), {}
-    checks = {"fitted": ""}
-    if record.attrs["folds"]:
-        checks |= {kind: f"{kind}_" for kind in CROSS_VALIDATIONS}
-    for table, part in frame.groupby("table"):
-        for check, prefix in checks.items():
-            known = part.dropna(subset=["observed", f"{prefix}modelled"])
-            seen, names = known["observed"], ("modelled", "predicted", "line")
-            errors = {name: (known[prefix + name] - seen).abs().mean() for name in names}
-            inside = seen.between(known[f"{prefix}low"], known[f"{prefix}high"]).mean()
-            rows[table, check] = {"rows": len(known), **errors, "covered": inside}
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["table", "check"])

@@ -20,15 +20,11 @@ from dkfem.results.pictures.arrival import COLOURS, Chart, dot_size, round_times
 from dkfem.results.pictures.figure import SMALL, WIDTH, Picture, label_times, literal, shortened
 from dkfem.results.pictures.views import MapView
 from dkfem.studies.fit import record as records
+from dkfem.studies.fit import scores
 from dkfem.studies.report import Report
 from dkfem.support.arrays import Array, Floats
 
 _BLUE, _GREY = "#2b6cb0", "0.55"
-_CHECKS = {
-    "fitted": "the rows that were fitted",
-    "random": "left out at random",
-    "blocks": "left out in blocks",
-}
 
 
 def in_brief(record: xr.DataTree) -> Report:
@@ -99,7 +95,9 @@ def _title(record: xr.DataTree) -> str:
 
 
 def _opening(record: xr.DataTree) -> str:
-    fitted = int(records.errors(record).xs("fitted", level="check")["rows"].sum())
+    fitted = int(
+        scores.errors(record["rows"].to_dataset()).xs("fitted", level="check")["rows"].sum()
+    )
     runs = record["runs"].sizes["run"]
     skipped = int(record["rows"].dataset["modelled"].isnull().sum())
     left_out = f" ({skipped} skipped)" * bool(skipped)
@@ -116,10 +114,10 @@ def _add_posterior(report: Report, record: xr.DataTree) -> None:
 
 def _add_errors(report: Report, record: xr.DataTree) -> None:
     rows = []
-    for (table, check), row in records.errors(record).iterrows():
+    for (table, check), row in scores.errors(record["rows"].to_dataset()).iterrows():
         errors = map(_number, row[["modelled", "predicted", "line"]])
         covered = f"{row['covered']:.0%}" if row["rows"] else ""
-        rows.append((str(table), _CHECKS[check], *errors, covered))
+        rows.append((str(table), scores.CHECKS[check], *errors, covered))
     headings = "table", "rows", "simulation", "with neighbours", "straight line", "within 90%"
     report.table(headings, rows, range(2, 6))
 

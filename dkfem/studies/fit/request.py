@@ -1,7 +1,7 @@
 """The public interface of fitting: `fit`, and the `Fit` that it returns."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from pathlib import Path
@@ -13,18 +13,20 @@ from mpi4py import MPI
 from pandas import DataFrame
 
 from dkfem.model import Model
+from dkfem.model.observations import digest_of
 from dkfem.results.files import PathLike, inputs_of, write_csv, write_netcdf
 from dkfem.results.output import FIT, Output
 from dkfem.runs.job import CHECKPOINT_EVERY, JobOptions, communicator, whole_number
 from dkfem.runs.ledger import StudyLedger, users_changes
 from dkfem.studies.batches import Batches, run_batches
 from dkfem.studies.fit import record as records
-from dkfem.studies.fit.calibration import calibrate
-from dkfem.studies.fit.observations import Problem, Runner, Wave
+from dkfem.studies.fit import scores
+from dkfem.studies.fit.calibration import calibrate, runs_wanted
+from dkfem.studies.fit.observations import Runner, Wave
+from dkfem.studies.fit.settings import problem_of
 from dkfem.studies.sweep import run_points
 from dkfem.studies.unknowns import model_of
 from dkfem.support.errors import DkfemError, some_of, warn
-from dkfem.support.limits import check_limit
 from dkfem.support.parallel import together, warnings_once
 from dkfem.support.text import files_read
 
@@ -39,6 +41,8 @@ def fit(
     *,
     runs: int | None = None,
     folds: int | None = None,
+    until: float | None = None,
+    fix: str | Iterable[str] | Mapping[str, float | None] = (),
     method: str = "hybrid",
     seed: int | None = None,
     out: PathLike | None = None,
@@ -53,7 +57,12 @@ def fit(
     Args:
         model: a `Model`, or the path of a model file.
         runs: the budget of simulations; by default 100, and 50 more for each unknown.
-        folds: also predict each of so many parts of the data from the others. It takes no runs.
+        folds: also predict each of so many parts of the data from a fit to the others, which
+            makes further runs where it needs them.
+        until: use only what was known at this time. A later arrival counts as "not yet", and the
+            later rows are predicted and scored.
+        fix: the names of parameters to hold at their values, or a value for each name. It may also
+            give a value to `lag`, `scatter` and the like.
         out: a folder for fit.nc, predictions.csv, fit.html and the runs so far.
         method: "hybrid", "particles", "galerkin" or "pde".
         seed: a whole number that makes it repeatable. If there is none, one is drawn and recorded.
@@ -90,32 +99,33 @@ def fit(
     with warnings_once(comm):
         with together(comm), files_read() as tables:
             model = model_of(model, method)
-            problem = Problem(model, method)
-            rows = len(problem.observations)
-            cause = f"The tables have {rows} rows, and a fit's time grows as their cube"
-            check_limit("fit_rows", rows, cause, "Keep the oldest date of each district")
+            problem = problem_of(model, method, until, fix)
             budget = problem.usual_budget if runs is None else runs
             budget = whole_number("runs", budget, problem.least_budget)
             folder = out, resume, overwrite, CHECKPOINT_EVERY
             options = JobOptions(method, budget, seed, *folder, comm, 1, progress, executor)
-            known = problem.observations.known.sum()
+            model, known = problem.model, problem.observations.known.sum()
             if folds is not None and (folds := whole_number("folds", folds, 2)) > known:
                 raise DkfemError(
                     f"folds is {folds}, but there are only {known} observations. Use 5."
                 )
         job = problem.unknowns.job_of(model)
-        for k, table in enumerate(problem.observations.tables):
-            job[f"observations.{k}"] = table.source.digest
+        for k, source in enumerate(problem.observations.sources):
+            job[f"observations.{k}"] = digest_of(*source)
+        job |= {f"the fixed {name}": value for name, value in problem.fixed.items()}
+        if until is not None:
+            job["until"] = problem.observations.until
         ledger = StudyLedger("fit", options, job, model.inputs | tables, FIT, _FILES)
         runner = Runner(problem)
 
         def study(batches: Batches) -> xr.DataTree:
-            def run_wave(design: Callable[[], Wave], mapped: bool) -> Wave:
-                return batches.run(design, runner.width(mapped), mapped)
+            def run_wave(number: int, design: Callable[[], Wave], size: int, mapped: bool) -> Wave:
+                return batches.run(number, design, runner.width(mapped), mapped, size)
 
             return calibrate(problem, budget, folds, batches.seed, run_wave)
 
-        found = Fit(run_batches(options, ledger, runner, study, _write_files), model)
+        total = runs_wanted(budget, len(problem.unknowns), folds)
+        found = Fit(run_batches(options, ledger, runner, study, _write_files, total), model)
         for text in found.warnings:
             warn(text)
         return found
@@ -137,7 +147,7 @@ class Fit:
         The examples here use `fit` and `model` from the example of `dkfem.fit`.
 
         >>> list(fit.summary.index)
-        ['growth', 'lag', 'scatter', 'shared', 'correlation_length']
+        ['growth', 'lag', 'scatter', 'shared', 'correlation_length', 'speed']
     """
 
     def __init__(self, record: xr.DataTree, model: Model | None = None) -> None:
@@ -195,8 +205,11 @@ class Fit:
 
     @property
     def errors(self) -> DataFrame:
-        """Mean absolute errors by table and check, and the share of the rows that is `covered`."""
-        return records.errors(self._record)
+        """By table and check: mean absolute errors and log scores, beside the baseline's.
+
+        For held-out rows it also has the share that the 90% bounds have `covered`.
+        """
+        return scores.errors(self._record["rows"].to_dataset())
 
     @property
     def warnings(self) -> list[str]:
@@ -217,6 +230,8 @@ class Fit:
                 raise DkfemError(f"The model of this fit is no longer in '{first}'. {remedy}")
             self._model = Model.from_file(found[0], json.loads(attributes["overrides"]))
         before = json.loads(attributes["model"])
+        fixed = json.loads(attributes.get("fixed", "{}"))
+        best |= {name: fixed[name] for name in fixed if f"parameters.{name}" in before}
         known = best.keys() & self._model.parameters.keys()
         now = self._model.replace(parameters={n: before[f"parameters.{n}"] for n in known})
         if now.has_free_step:  # another version may choose another

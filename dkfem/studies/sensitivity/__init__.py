@@ -104,7 +104,7 @@ def sensitivity(
         def study(batches: Batches) -> pd.DataFrame:
             points = unknowns.sobol_points(count, np.random.default_rng([batches.seed, 0]))
             design = {"points": points}
-            done = [batches.run(design.copy, len(names), names) for _ in range(replicates)]
+            done = [batches.run(k, design.copy, len(names), names) for k in range(replicates)]
             outcomes = np.array([batch["outcomes"] for batch in done])
             runs_done = done[0]["points"], outcomes, failures_in(done)
             return table_of(unknowns, names, *runs_done, time_of(model).end, batches.seed)

@@ -1,0 +1,138 @@
+"""The likelihood of each site's start, from all of its dates and bounds.
+
+Several dates of one site are no independent evidence of the arrival. Given the site's start they
+are independent, and spread by its `duration`. If sites are delayed, each date is the start plus an
+exponential with that mean. If not, repeated dates are normal about the site's time.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dkfem.studies.fit.kinds.delays import Delay
+from dkfem.studies.fit.kinds.mixtures import Mixtures
+from dkfem.support.arrays import Array, Floats, Ints
+
+_STRAYS = 0.01  # the share of a site's dates that are taken to be misplaced
+_DURATION_STEP = 0.1  # durations are rounded in their logarithm, so that sites are merged rarely
+_BY_ERROR = np.linspace(-4.5, 4.5, 20)  # nodes near a date, in its errors
+_BY_DURATION = np.sinh(np.linspace(-5, 4.4, 20)) / 10  # and in durations
+
+
+class Rows(NamedTuple):
+    """A table's rows. One without a date has NaN, and a missing bound is infinite."""
+
+    sites: Ints
+    dates: Floats
+    errors: Floats
+    after: Floats
+    before: Floats
+    calibrated: Mapping[int, tuple[Floats, Floats]]
+
+
+def _row_mixtures(rows: Rows, has_date: Array) -> Mixtures:
+    """Each row's own likelihood: normal, calibrated, or uniform between two bounds."""
+    plain = np.isfinite(rows.dates)
+    tabulated = [row for row in rows.calibrated if plain[row]]
+    plain[tabulated] = False
+    parts = [Mixtures.normals(np.flatnonzero(plain), rows.dates[plain], rows.errors[plain] ** 2)]
+    if len(ranges := np.flatnonzero(has_date & np.isnan(rows.dates))):
+        edges = np.column_stack([rows.after, rows.before])[ranges]
+        parts.append(Mixtures.tabulated(ranges, edges, np.ones((len(ranges), 1))))
+    if tabulated:
+        most = max(len(rows.calibrated[row][0]) for row in tabulated)
+        edges, chances = np.empty((len(tabulated), most + 1)), np.zeros((len(tabulated), most))
+        for k, row in enumerate(tabulated):
+            times, own = rows.calibrated[row]
+            step = times[1] - times[0] if len(times) > 1 else 0.0
+            edges[k], chances[k, : len(own)] = times[0] + step * (np.arange(most + 1) - 0.5), own
+        parts.append(Mixtures.tabulated(np.array(tabulated), edges, chances))
+    return Mixtures.joined(parts)
+
+
+class SiteLikelihoods:
+    """A site is `dated` if it has a date or a range. Any other is only `after` and `before`.
+
+    `spread` is that of all dates, and `span` that of a misplaced one. With `merges_all`, the
+    duration applies to a site with a single date too.
+    """
+
+    def __init__(
+        self, rows: Rows, is_delayed: bool, merges_all: bool, spread: float, span: float
+    ) -> None:
+        self._is_delayed, self._spread, self._span = is_delayed, spread, span
+        count, is_range = rows.sites.max() + 1, np.isfinite(rows.before - rows.after)
+        has_date = np.isfinite(rows.dates) | is_range
+        sizes = np.bincount(rows.sites, has_date, count).astype(int)
+        self.dated = sizes > 0
+
+        self.after, self.before = np.full(count, -np.inf), np.full(count, np.inf)
+        np.minimum.at(self.before, rows.sites[~has_date], rows.before[~has_date])
+        # An absence that follows a presence says nothing of the first arrival.
+        oldest = self.before.copy()
+        np.fmin.at(oldest, rows.sites, np.where(is_range, rows.before, rows.dates))
+        counts = ~has_date & (rows.after < oldest[rows.sites])
+        np.maximum.at(self.after, rows.sites[counts], rows.after[counts])
+
+        is_bounded = np.isfinite(self.after) | np.isfinite(self.before)
+        self.known = self.dated | is_bounded
+        merges = self.dated & ((sizes > 1) | is_bounded | merges_all)
+        own, is_merged = _row_mixtures(rows, has_date), merges[rows.sites] & has_date
+        self._single = own.of(~is_merged, rows.sites)
+        self._merged: dict[float, tuple[Mixtures, Floats]] = {}
+
+        # The rows to merge, by site and then by date.
+        middles = np.bincount(own.owners, own.weights * own.means, len(has_date))
+        squares = own.weights * (own.variances + (own.means - middles[own.owners]) ** 2)
+        errors = np.sqrt(np.bincount(own.owners, squares, len(has_date)))
+        order = np.lexsort((middles, rows.sites))
+        order = order[is_merged[order]]
+        places = np.zeros(len(has_date), int)
+        places[order] = np.arange(len(order))
+        self._rows, self._middles = own.of(is_merged, places), middles[order]
+        self._errors = np.maximum(errors[order], 1e-3 * spread)
+        self._sites, self._sizes = np.flatnonzero(merges), sizes[merges]
+
+    def at(self, duration: float) -> tuple[Mixtures, Floats]:
+        """The dated sites' likelihoods as densities, and the logarithm of a factor on each."""
+        if not len(self._sites):
+            return self._single, np.zeros(len(self.dated))
+        steps = np.log(max(duration / self._spread, 1e-3)) / _DURATION_STEP
+        duration = self._spread * float(np.exp(round(steps) * _DURATION_STEP))
+        if duration not in self._merged:
+            self._merged[duration] = self._merge(duration)
+        return self._merged[duration]
+
+    def _merge(self, duration: float) -> tuple[Mixtures, Floats]:
+        """Multiply the rows' likelihoods on a grid, which is fine near two of each site's dates."""
+        sites, sizes = self._sites, self._sizes
+        firsts = np.cumsum(sizes) - sizes
+        # The oldest date matters most, or the next if that is misplaced; without a delay, the median.
+        others = firsts + (np.minimum(sizes - 1, 1) if self._is_delayed else sizes // 2)
+        nodes = [
+            self._middles[rows] + offsets
+            for rows in (firsts, others)
+            for offsets in (
+                np.outer(_BY_ERROR, self._errors[rows]),
+                _BY_DURATION[:, None] * duration,
+            )
+        ]
+        edges = np.sort(np.vstack(nodes), axis=0)
+        times = (edges[1:] + edges[:-1]) / 2
+
+        delay = Delay(duration if self._is_delayed else 0.0)
+        blur = np.full(sizes.sum(), (1e-3 * self._spread if self._is_delayed else duration) ** 2)
+        logs = np.empty(times.shape)
+        for k, starts in enumerate(times):
+            each = self._rows.likelihood(starts.repeat(sizes), blur, delay)[0]
+            strays = _STRAYS * (sizes > 1).repeat(sizes) + 1e-300
+            logs[k] = np.add.reduceat(np.log((1 - strays) * each + strays / self._span), firsts)
+        is_outside = (times < self.after[sites]) | (times > self.before[sites])
+        logs += is_outside * np.log(_STRAYS)
+
+        top, factors = logs.max(axis=0), np.zeros(len(self.dated))
+        chances = np.exp(logs - top) * np.diff(edges, axis=0) + 1e-300
+        factors[sites] = top + np.log(chances.sum(axis=0))
+        merged = Mixtures.tabulated(sites, edges.T, chances.T)
+        return Mixtures.joined([self._single, merged]), factors
