@@ -66,7 +66,7 @@ def calibrate(
 
     # History matching: each wave is designed from the runs of those before it.
     *sizes, validation_size = wave_sizes(budget, len(problem.unknowns))
-    noise, waves = NoiseModel(problem), list[Wave]()
+    noise, waves = NoiseModel(problem, is_rough=True), list[Wave]()
     for k, size in enumerate(sizes):
         design = partial(_design, problem, noise, waves, size, stream(k))
         waves.append(run_wave(k, design, size, False))
@@ -129,7 +129,11 @@ def _cross_validate(
             # Saved waves are found by number, so each way to split the rows has its own.
             first = 100 * (2 * (folds**2 + fold) + way)
             streams = [np.random.default_rng([seed, first + k]) for k in range(len(sizes) + 2)]
-            noise, waves, recycling = NoiseModel(part), [full[0]], Recycling(full[1:], streams[0])
+            noise, waves, recycling = (
+                NoiseModel(part, is_rough=True),
+                [full[0]],
+                Recycling(full[1:], streams[0]),
+            )
             for k, size in enumerate(sizes, 1):
                 design = partial(_lacking, recycling, part, noise, waves, size, streams[k])
                 waves.append(recycling.completed(run_wave(first + k, design, size, False), size))

@@ -72,7 +72,7 @@ class Likelihood:
     ) -> None:
         self._noise, self._emulator, self._middle = noise, emulator, cloud.mean(axis=0)
         self.basis = np.vstack([emulator.basis, noise.lag_basis])
-        self._centre = emulator.mean + noise.fixed_lags + self._middle @ self.basis
+        self.centre = emulator.mean + noise.fixed_lags + self._middle @ self.basis
         doubt = np.linalg.qr((cloud - self._middle) / np.sqrt(len(cloud)), mode="r") @ self.basis
 
         size = len(noise.others)
@@ -83,7 +83,7 @@ class Likelihood:
             new = proposal.draw(batch, rng) if size else np.empty((1, 0))
             for sample in new:
                 latent = noise.latent(sample, emulator)
-                found = propagate(noise.observations, latent, self._centre, doubt, cavities)
+                found = propagate(noise.observations, latent, self.centre, doubt, cavities)
                 cavities = found.cavities
                 pseudo_data.append(found._replace(cavities=None))
                 forms.append(Conditional(latent.features, *found[:2]).form(self.basis))
@@ -127,10 +127,9 @@ class Likelihood:
         latent = self._noise.latent(self.samples[sample], self._emulator)
         return latent, Conditional(latent.features, *self._pseudo_data[sample][:2])
 
-    def cavities(self, conditional: Conditional, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Each latent value given the other data: means by (point, datum), and variances."""
-        mean, variance = conditional.cavities((coefficients - self._middle) @ self.basis)
-        return self._centre + mean, variance
+    def offsets(self, coefficients: Floats) -> Floats:
+        """The latent values less their noise and the `centre`, which is what `given` takes."""
+        return np.asarray((coefficients - self._middle) @ self.basis)
 
     def likeliest_lags(self, coefficients: Floats) -> Floats:
         """For each point's components, at the sample that suits the middle of the cloud best."""

@@ -25,8 +25,8 @@ from dkfem.studies.fit.observations import Observations, Problem
 from dkfem.studies.unknowns import Unknowns
 from dkfem.support.arrays import Floats
 
-_INDUCING_POINTS = (30, 100)  # the least and the most
-_EFFORT = 8e6  # the data times the square of the inducing points
+_LEAST_INDUCING_POINTS, _MOST_INDUCING_POINTS = 30, 100
+_EFFORT = 6e6  # the data times the square of the inducing points, within those limits
 
 
 class Hyperparameter(NamedTuple):
@@ -77,10 +77,11 @@ class Latent(NamedTuple):
         return Tilted(*np.where(observations.known, np.concatenate(parts, axis=-1), 0.0))
 
 
-def _inducing_distances(where: Floats) -> tuple[Floats, Floats]:
+def _inducing_distances(where: Floats, is_rough: bool) -> tuple[Floats, Floats]:
     """Between the inducing points, and from those to the data."""
     points = np.unique(where, axis=0)
-    count = int(np.clip(np.sqrt(_EFFORT / len(where)), *_INDUCING_POINTS))
+    affordable = 0 if is_rough else np.sqrt(_EFFORT / len(where))
+    count = int(np.clip(affordable, _LEAST_INDUCING_POINTS, _MOST_INDUCING_POINTS))
     if len(points) > count:
         points = KMeans(count, n_init=1, random_state=0).fit(points).cluster_centers_
     return cdist(points, points), cdist(points, where)
@@ -89,17 +90,18 @@ def _inducing_distances(where: Floats) -> tuple[Floats, Floats]:
 class NoiseModel:
     """The hyperparameters of a problem. MCMC samples the `lags`, and the `others` are integrated.
 
-    A *sample* of those others has a standard normal prior.
+    A *sample* of those others has a standard normal prior. A model that `is_rough` has few inducing
+    points, which is enough to choose where to run.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, is_rough: bool = False) -> None:
         self.observations = observations = problem.observations
         self.all = [*hyperparameters(observations, problem.model.parameters, problem.fixed)]
         free = {each: each.prior for each in self.all if isinstance(each.prior, Prior)}
         self.lags = Unknowns({each.name: free[each] for each in free if each.key == "lag"})
         self.others = Unknowns({each.name: free[each] for each in free if each.key != "lag"})
         self._distances = {
-            k: _inducing_distances(table.kind.where)
+            k: _inducing_distances(table.kind.where, is_rough)
             for k, table in enumerate(observations.tables)
             if table.kind.is_spatial
         }

@@ -81,6 +81,7 @@ class Sampler:
     """The `cloud` of the model's unknowns must cover their posterior.
 
     `log_feasible` is the logarithm of the chance that the model runs well at each of some points.
+    The `noise` model is a rough one, for exploring.
     """
 
     problem: Problem
@@ -153,9 +154,8 @@ class Sampler:
         """Overdispersed starts, and a likelihood that is accurate among them."""
         rough = self.explore(_OVERDISPERSED, rng)
         cloud, proposal = rough.coefficients, rough.likelihood.proposal
-        return rough.draws, Likelihood(
-            self.noise, self.emulator, cloud, proposal, wanted, most, rng
-        )
+        noise = NoiseModel(self.problem)
+        return rough.draws, Likelihood(noise, self.emulator, cloud, proposal, wanted, most, rng)
 
     def _valid(self, found: Posterior) -> Posterior:
         """The chains without any draws at which there is no model, stretched to their length."""

@@ -69,7 +69,9 @@ def predict(
     log_seen, log_complete = np.empty((2, len(used), len(seen)))
     for sample in np.unique(samples[used]):
         group, (latent, conditional) = samples[used] == sample, likelihood.given(sample)
-        mean, variance = likelihood.cavities(conditional, posterior.coefficients[used[group]])
+        offsets = likelihood.offsets(posterior.coefficients[used[group]])
+        mean, variance = conditional.cavities(offsets)
+        mean += likelihood.centre
         log_complete[group] = log_seen[group] = latent.tilted(seen, mean, variance).log
         if complete is not seen:
             log_complete[group] = latent.tilted(complete, mean, variance).log

@@ -36,10 +36,14 @@ class Conditional:
         self._spread = inverse_of(root) @ features  # its Gram matrix is the posterior covariance
         self._variance = np.einsum("ij,ij->j", self._spread, self._spread)
 
-    def cavities(self, offset: Floats | float) -> Moments:
-        """Each latent value given the other data, for one offset or for a row of each draw."""
+    def marginals(self, offset: Floats | float) -> Moments:
+        """Each latent value given all data, for one offset or for a row of each draw."""
         pull = (self.shift - self.precision * offset) @ self._spread.T
-        mean = offset + pull @ self._spread
+        return offset + pull @ self._spread, self._variance
+
+    def cavities(self, offset: Floats | float) -> Moments:
+        """The same given the other data."""
+        mean = self.marginals(offset)[0]
         kept = np.maximum(1 - self.precision * self._variance, 1e-12)
         return (mean - self._variance * self.shift) / kept, self._variance / kept
 

@@ -44,7 +44,9 @@ def record_of(
     problem, best = posterior.sampler.problem, best_model(posterior)
     model, observations = problem.model, problem.observations
     outcomes = observations.non_degenerate(waves[-1])[1]
-    rows = _rows(posterior, prediction.columns | spread.site_arrivals(posterior, outcomes, rng))
+    rows = _rows(
+        posterior, prediction.columns | spread.site_arrivals(posterior, samples, outcomes, rng)
+    )
     paths = [table.path for _, table in observations.sources]
     noise = posterior.sampler.noise.all
     fixed = {each.name: each.prior for each in noise if not isinstance(each.prior, Prior)}

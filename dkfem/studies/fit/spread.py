@@ -1,6 +1,6 @@
 """What papers quote of a spread: the first arrival, its speed and its origin.
 
-An arrival here is the simulation's, with no lag or delay. A speed is the inverse slope of the
+An arrival here has no lag or delay. A speed is the inverse slope of the
 arrival against the distance from the origin, as Ammerman and Cavalli-Sforza (Man 6, 1971) took it.
 """
 
@@ -13,7 +13,7 @@ from dkfem.results import Layout
 from dkfem.results.variables import ground_of
 from dkfem.studies.fit.posterior import Posterior
 from dkfem.studies.fit.predictions import LEVELS, Columns, best_model
-from dkfem.support.arrays import Floats
+from dkfem.support.arrays import Floats, Ints
 
 ARRIVALS = ("arrival", "arrival_low", "arrival_high")
 _KM = {"km": 1.0, "m": 1e-3}
@@ -35,13 +35,27 @@ def _slope_weights(distances: Floats, weights: Floats) -> Floats:
     return np.asarray(weights * centred / np.sum(weights * centred**2))
 
 
-def site_arrivals(posterior: Posterior, outcomes: Floats, rng: np.random.Generator) -> Columns:
-    """At each row's site, from the emulator with its noise. NaN where most runs never come."""
-    emulator, observations = posterior.sampler.emulator, posterior.sampler.problem.observations
+def site_arrivals(
+    posterior: Posterior, samples: Ints, outcomes: Floats, rng: np.random.Generator
+) -> Columns:
+    """At each row's site: the simulation's, with the shared scatter that the data show there.
+
+    It is NaN where most of the runs with these `outcomes` never come.
+    """
+    sampler, likelihood = posterior.sampler, posterior.likelihood
+    observations, emulator = sampler.problem.observations, sampler.emulator
     columns = np.full((len(ARRIVALS), observations.rows), np.nan)
+    if not any(observations.dated()):
+        return dict(zip(ARRIVALS, columns, strict=True))
+    used, draws = rng.choice(len(samples), _DRAWS, replace=False), []
+    for sample in np.unique(samples[used]):
+        chosen = used[samples[used] == sample]
+        offsets = likelihood.offsets(posterior.coefficients[chosen])
+        mean, variance = likelihood.given(sample)[1].marginals(offsets)
+        mean += emulator(posterior.flat[chosen]) - offsets  # which takes the lags out
+        draws.append(rng.normal(mean, np.sqrt(variance + emulator.noise_variance)))
     for kind, rows, data in observations.dated():
-        arrivals = emulator(rng.choice(posterior.flat, _DRAWS))[:, data]
-        arrivals += rng.choice(emulator.loo_residuals[:, data], _DRAWS)
+        arrivals = np.vstack(draws)[:, data]
         missed = 2 * np.isinf(outcomes[:, rows]).sum(axis=0) > len(outcomes)
         quantiles = np.quantile(arrivals, LEVELS, axis=0)[:, kind.datum]
         columns[:, rows] = np.where(missed, np.nan, quantiles)
