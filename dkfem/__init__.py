@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from dkfem.runs.simulation import Simulation
     from dkfem.studies.compare import compare
     from dkfem.studies.fit import Fit, fit
+    from dkfem.studies.fit.ranking import rank
     from dkfem.studies.sensitivity import sensitivity
     from dkfem.studies.sweep import sweep
     from dkfem.support.ending import one_message
@@ -48,6 +49,7 @@ __all__ = [
     "fit",
     "on_root",
     "one_message",
+    "rank",
     "sensitivity",
     "simulate",
     "simulator",
@@ -66,6 +68,7 @@ _LAYERS = {
     "runs.function": ("simulator",),
     "studies.compare": ("compare",),
     "studies.fit": ("Fit", "fit"),
+    "studies.fit.ranking": ("rank",),
     "studies.sensitivity": ("sensitivity",),
     "studies.sweep": ("sweep",),
 }

@@ -21,6 +21,7 @@ COMMANDS = {
     "compare": (jobs, "test the density methods against particles on a model file"),
     "sweep": (jobs, "simulate a model file at many values of its keys"),
     "fit": (jobs, "find the parameters that match dated sites or counts"),
+    "rank": (jobs, "find which of several fits predicts the same data best"),
     "sensitivity": (jobs, "find which parameters an outcome depends on"),
     "mesh": (mesh, "report on, convert or draw a mesh or an outline"),
     "example": (example, "copy an example model and its data into a folder"),

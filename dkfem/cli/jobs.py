@@ -1,4 +1,4 @@
-"""The commands that run a model file: run, sweep, compare, fit and sensitivity."""
+"""The commands that run a model file (run, sweep, compare, fit and sensitivity), and rank."""
 
 import argparse
 import json
@@ -17,7 +17,8 @@ from dkfem.support.text import typed_value
 _UNKNOWNS = "the model file; parameters with a prior are unknown"
 _PASSED_ON = (
     "method", "methods", "runs", "seed", "out", "resume", "overwrite", "checkpoint_every", "split",
-    "folds", "until", "species", "share", "mean_tolerance", "spread_tolerance", "minutes",
+    "folds", "until", "cal_bp", "species", "share", "mean_tolerance", "spread_tolerance",
+    "minutes",
 )  # fmt: skip
 
 
@@ -205,6 +206,7 @@ def declare_fit(parser: argparse.ArgumentParser) -> None:
     add("--until", type=float, metavar="T", help="fit what was known at T, and predict the rest")
     text = "hold a parameter at its value, or at another; also like lag=0; may be repeated"
     add("--fix", action="append", default=[], metavar="NAME[=VALUE]", help=text)
+    add("--cal-bp", action="store_true", help="show dates in calibrated years before 1950")
 
 
 def fit(args: argparse.Namespace) -> None:
@@ -213,6 +215,21 @@ def fit(args: argparse.Namespace) -> None:
     fix |= {name: typed_value(text) for name, text in valued.items()}
     found = dkfem.fit(_model(args), fix=fix, **_options(args))
     _tell(args, found, f"The report is in {Path(args.out, 'fit.html')}")
+
+
+def declare_rank(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fits", nargs="+", metavar="FIT", help="the folders of two or more fits to the same data")
+    add("--out", metavar="DIR", help="a folder for rank.csv, rank.html and rank.png")
+    add("--overwrite", action="store_true", help="replace the ranking in DIR")
+    parser.set_defaults(quiet=False)
+
+
+def rank(args: argparse.Namespace) -> None:
+    table = dkfem.rank(args.fits, out=args.out, overwrite=args.overwrite)
+    _tell(args, table.attrs["report"])
+    if args.out:
+        _tell(args, f"The report is in {Path(args.out, 'rank.html')}")
 
 
 def declare_sensitivity(parser: argparse.ArgumentParser) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dkfem.io.tables.dates import PRESENT
 from dkfem.io.tables.units import is_calendar_unit
 from dkfem.results.selection import names
 
@@ -18,16 +19,23 @@ def is_calendar(dataset: "Dataset") -> bool:
     return is_calendar_unit(dataset.attrs.get("time_unit"))
 
 
-def calendar_date(year: float) -> str:
-    """-5000 is "5000 BC", and 200 is "AD 200"."""
+def year_zero(dataset: "Dataset") -> int:
+    """The year that dates are counted from. The attribute `cal_bp` makes it 1950."""
+    return PRESENT if dataset.attrs.get("cal_bp") else 0
+
+
+def calendar_date(dataset: "Dataset", year: float) -> str:
+    """-5000 is "5000 BC" or "6950 cal BP", and 200 is "AD 200"."""
     year = round(year, 6)
+    if zero := year_zero(dataset):
+        return f"{zero - year:.8g} cal BP"
     return f"{-year:.8g} BC" if year < 0 else f"AD {year:.8g}" if year else "BC/AD"
 
 
 def moment(dataset: "Dataset", time: float) -> str:
     """A model time, with its unit."""
     if is_calendar(dataset):
-        return calendar_date(time)
+        return calendar_date(dataset, time)
     time = round(time, 9 - int(np.log10(np.abs(dataset["time"].values).max() or 1)))
     return f"t = {time + 0.0:.8g} {dataset.attrs.get('time_unit', '')}".strip()
 

@@ -26,7 +26,11 @@ REPORT = re.compile(
     r"|(totals|arrival|snapshots_\w+|sweep_totals|sweep_final)\.png"
 )
 COMPARISON = re.compile(r"comparison\.(html|json|csv)|comparison_(threshold|totals|density)\.png")
-FIT = re.compile(r"fit\.(nc|html)|predictions\.csv")
+FIT = re.compile(
+    r"fit\.(nc|html)|predictions\.csv"
+    r"|fit_(posterior|map|uncertainty|residuals|origin|table_\d+)\.png"
+)
+RANKING = re.compile(r"rank\.(csv|html|png)")
 SENSITIVITY = re.compile(r"sensitivity\.(csv|png)")
 """The names of the files that belong together, and are replaced together."""
 

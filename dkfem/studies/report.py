@@ -2,7 +2,7 @@
 
 import re
 from base64 import b64encode
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from html import escape
 from pathlib import Path
@@ -16,7 +16,8 @@ body { font: 15px/1.5 system-ui, sans-serif; max-width: 60em; margin: 2em auto; 
        color: #1f2328; background: white }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; border-bottom: 1px solid #d8dee4; vertical-align: top }
-figure { margin: 2em 0 } img { width: 100% } figcaption, footer { color: #59636e }
+figure { margin: 2em 0 } img { display: block; margin: auto; max-width: 100% }
+figcaption, footer { color: #59636e }
 pre { background: #f6f8fa; padding: 1em; overflow-x: auto }
 .warning { background: #fff8c5; border-left: 4px solid #9a6700; padding: .5em 1em }
 """
@@ -34,11 +35,11 @@ class Report:
         self._text += ["", text]
         self._html.append(f"<h2>{escape(text)}</h2>")
 
-    def paragraph(self, text: str) -> None:
-        """In HTML, a name between backticks is set in italics."""
+    def paragraph(self, text: str, is_warning: bool = False) -> None:
+        """In HTML, a name between backticks is set in italics, and a warning stands out."""
         marked = re.sub(r"`(\w+)`", r"<i>\1</i>", escape(text))
         self._text.append(text)
-        self._html.append(f"<p>{marked}</p>")
+        self._html.append(f'<p class="warning">{marked}</p>' if is_warning else f"<p>{marked}</p>")
 
     def warnings(self, texts: Sequence[str]) -> None:
         """The text only counts them, since a terminal has already shown each as a warning."""
@@ -50,7 +51,7 @@ class Report:
         self,
         headings: Sequence[str],
         rows: Iterable[Sequence[str]],
-        numbers: range = range(0),
+        numbers: Container[int] = (),
         verdicts: Mapping[str, str] | None = None,
     ) -> None:
         """The columns in `numbers` are aligned right. `verdicts` colours the column "verdict"."""
@@ -84,10 +85,12 @@ class Report:
         yield
         self._html.append("</details>")
 
-    def model(self, description: Mapping[str, Any], source: str | None) -> None:
+    def model(
+        self, description: Mapping[str, Any], source: str | None, summary: str = "Settings as run"
+    ) -> None:
         """A section with the model's settings, and the text of its file if it has one."""
         self.heading("Model")
-        with self.folded("Settings as run"):
+        with self.folded(summary):
             self.table(("key", "value"), [(key, str(value)) for key, value in description.items()])
         if source:
             self._html.append(f"<pre>{escape(source)}</pre>")
@@ -99,16 +102,17 @@ class Report:
         """For a notebook."""
         return "\n".join([f"<div><b>{escape(self._title)}</b>", *self._html, "</div>"])
 
-    def write_page(self, path: Path, seed: int) -> None:
+    def write_page(self, path: Path, seed: int | None = None) -> None:
         """Write a whole document that needs no other file."""
         title, body = escape(self._title), "\n".join(self._html)
+        footer = f"dkfem {__version__}" + f", seed {seed}" * (seed is not None)
         page = f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1>
 {body}
-<footer>dkfem {__version__}, seed {seed}</footer>
+<footer>{footer}</footer>
 </body></html>
 """
         with replacing(path) as scratch:

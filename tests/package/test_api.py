@@ -27,6 +27,7 @@ PUBLIC = {
     "sweep": "",
     "compare": "verdicts refine table costs figures save",
     "fit": "",
+    "rank": "",
     "sensitivity": "",
     "Fit": "open save posterior summary best model ensemble predictions errors warnings figures",
     "Result": "open save dataset domain totals mean_totals time_to_share arrival arrival_at "

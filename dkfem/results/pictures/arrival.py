@@ -1,16 +1,17 @@
 """Pictures of arrival times: maps with isochrones, places, a scale and a key, or curves."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from contourpy import contour_generator
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 from xarray import Dataset
 
@@ -24,7 +25,15 @@ from dkfem.results.labels import (
     over_runs,
     with_unit,
 )
-from dkfem.results.pictures.figure import SMALL, WIDTH, Picture, label_times, literal, shortened
+from dkfem.results.pictures.figure import (
+    SMALL,
+    WIDTH,
+    Picture,
+    RoundTimes,
+    label_times,
+    literal,
+    shortened,
+)
 from dkfem.results.pictures.lettering import Lettering
 from dkfem.results.pictures.series import band_caption, draw_profile
 from dkfem.results.pictures.views import EMPTY, LEFT_OUT, MapView
@@ -56,9 +65,9 @@ def _smoothed(domain: Domain, values: Floats, length: float) -> Floats:
     return np.where(known, smooth, np.nan)
 
 
-def round_times(low: float, high: float) -> Floats:
+def round_times(low: float, high: float, dataset: Dataset) -> Floats:
     """The round times from `low` to `high` that get an isochrone, and a tick on the colour bar."""
-    times = np.asarray(MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    times = np.asarray(RoundTimes(8, dataset).tick_values(low, high))
     return times[(times >= low) & (times <= high)]
 
 
@@ -103,7 +112,7 @@ class Chart:
             ink = "0.1" if luminance > 0.45 else "white"
             lines = LineCollection(pieces, colors=ink, lw=0.6, zorder=2.5, label="isochrone")
             self.axes.add_collection(lines, autolim=False)
-            words = calendar_date(time) if is_calendar(dataset) else f"{time + 0.0:.8g}"
+            words = calendar_date(dataset, time) if is_calendar(dataset) else f"{time + 0.0:.8g}"
             longest = max(map(len, pieces), default=0)
             for piece in sorted(pieces, key=len, reverse=True)[:_LABELLED]:
                 if len(piece) >= longest / 3:
@@ -119,15 +128,15 @@ class Chart:
         bar.long_axis.label.set_fontsize(SMALL + 1)
         return bar.long_axis
 
-    def add_key(self, unreached: str) -> None:
-        """Say what the land without a colour is."""
+    def add_key(self, unreached: str, more: Sequence[Artist] = ()) -> None:
+        """Say what the land without a colour is, after the labels of any `more` artists."""
         kinds = {EMPTY: unreached} if np.isnan(self._values).any() else {}
         if self._view.other_land:
             kinds[LEFT_OUT] = "land outside the model"
         keys = [Patch(fc=colour, ec="0.4", lw=0.5, label=words) for colour, words in kinds.items()]
-        if keys:
-            where: dict[str, Any] = {"loc": "outside lower right", "ncols": 2}
-            self.figure.legend(handles=keys, fontsize=SMALL, frameon=False, **where)
+        if handles := [*more, *keys]:
+            where: dict[str, Any] = {"loc": "outside lower right", "ncols": 3}
+            self.figure.legend(handles=handles, fontsize=SMALL, frameon=False, **where)
 
 
 def plot_arrival(
@@ -155,7 +164,7 @@ def plot_arrival(
             high = known.max(initial=low)
         norm = Normalize(low, high if high > low else low + 1)
         colours = ScalarMappable(norm, COLOURS if quantity == "arrival" else "viridis")
-        chart, times = Chart(view, values, colours, dataset), round_times(low, high)
+        chart, times = Chart(view, values, colours, dataset), round_times(low, high, dataset)
         if quantity == "arrival":
             chart.add_isochrones(times, dataset)
         chart.add_key(f"not by {end}")

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
+import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -19,7 +20,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from xarray import Dataset
 
 from dkfem.results.files import PathLike, replacing
-from dkfem.results.labels import calendar_date, is_calendar, with_unit
+from dkfem.results.labels import calendar_date, is_calendar, with_unit, year_zero
 from dkfem.support.errors import warn
 
 WIDTH = 7.2
@@ -71,11 +72,22 @@ def shortened(name: str) -> str:
     return literal(name if len(name) <= 32 else name[:31] + "…")
 
 
+class RoundTimes(MaxNLocator):
+    """Ticks in at most so many `bins`, at times that are round as the dataset shows them."""
+
+    def __init__(self, bins: int, dataset: Dataset) -> None:
+        super().__init__(bins, steps=[1, 2, 2.5, 5, 10])
+        self._zero = year_zero(dataset)
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        return np.add(super().tick_values(vmin - self._zero, vmax - self._zero), self._zero)
+
+
 def label_times(axis: Axis, dataset: Dataset, quantity: str = "time") -> None:
     """Make `axis` show model times, as dates if they are years of the calendar."""
     if is_calendar(dataset):
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-        axis.set_major_formatter(FuncFormatter(lambda year, _: calendar_date(year)))
+        axis.set_major_locator(RoundTimes(5, dataset))
+        axis.set_major_formatter(FuncFormatter(lambda year, _: calendar_date(dataset, year)))
         axis.set_label_text(quantity.replace("time", "date"))
     else:
         axis.set_label_text(literal(with_unit(quantity, dataset.attrs.get("time_unit"))))

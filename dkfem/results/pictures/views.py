@@ -121,9 +121,12 @@ def _section(triangles: Floats, normal: int, level: float) -> Floats:
 
 
 class MapView:
-    """Draws nodal values as an image, so that the cost does not grow with the mesh."""
+    """Draws nodal values as an image, so that the cost does not grow with the mesh.
 
-    def __init__(self, domain: Domain, plane: Any = None) -> None:
+    It shows the whole domain, or the box around the points of a `window`.
+    """
+
+    def __init__(self, domain: Domain, plane: Any = None, window: Floats | None = None) -> None:
         self.domain, self._shown, self.caption = domain, [0, 1], ""
         self._plane: tuple[int, float] | None = None
         coast = domain.points[domain.boundary_facets]
@@ -138,7 +141,7 @@ class MapView:
         if self._clip is not None:  # where it cuts the land, there is no coast
             rim, middles = shapely.LinearRing(self._clip), shapely.points(self._coast.mean(axis=1))
             self._coast = self._coast[~shapely.dwithin(rim, middles, 0.05 * domain.size)]
-        points = domain.points[:, self._shown]
+        points = (domain.points if window is None else window)[:, self._shown]
         margin = 0.015 * np.ptp(points, axis=0).max()
         self._low, self._high = points.min(axis=0) - margin, points.max(axis=0) + margin
         self.extent = self._high - self._low

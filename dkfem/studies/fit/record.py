@@ -5,6 +5,7 @@ the scores and the bounds of the arrival. Its map is shifted in time as `modelle
 """
 
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -187,6 +188,23 @@ def domain_of(record: xr.DataTree) -> Domain:
 
 def unknown_names(record: xr.DataTree) -> list[str]:
     return [str(name) for name, draws in record["posterior"].items() if "best" in draws.attrs]
+
+
+def date_names(record: xr.DataTree) -> set[str]:
+    """The parameters that are times of events, as their values show, and each table's `latest`."""
+    settings = json.loads(record.attrs.get("fitted_model", "{}"))
+    times = [value for key, value in settings.items() if re.fullmatch(r"events\.\d+\.at", key)]
+    values = {name: record["posterior"][name].attrs["best"] for name in unknown_names(record)}
+    fixed = json.loads(record.attrs.get("fixed", "{}"))
+    values |= {name: fixed[name] for name in fixed if f"parameters.{name}" in settings}
+    names = {name for name, value in values.items() if value and value in times}
+    return names | {name for name in fixed if re.fullmatch(r"latest(_\d+)?", name)}
+
+
+def rows_of(record: xr.DataTree) -> pd.DataFrame:
+    """The group `rows`, with NaN for `after`, `before` and `later` if it lacks them."""
+    frame = record["rows"].to_dataset().to_dataframe()
+    return frame.reindex(columns=frame.columns.union(["after", "before", "later"], sort=False))
 
 
 def summary(record: xr.DataTree) -> pd.DataFrame:

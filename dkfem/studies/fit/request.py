@@ -1,9 +1,10 @@
 """The public interface of fitting: `fit`, and the `Fit` that it returns."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -12,6 +13,7 @@ import xarray as xr
 from mpi4py import MPI
 from pandas import DataFrame
 
+from dkfem.io.tables.units import is_calendar_unit
 from dkfem.model import Model
 from dkfem.model.observations import digest_of
 from dkfem.results.files import PathLike, inputs_of, write_csv, write_netcdf
@@ -23,6 +25,7 @@ from dkfem.studies.fit import record as records
 from dkfem.studies.fit import scores
 from dkfem.studies.fit.calibration import calibrate, runs_wanted
 from dkfem.studies.fit.observations import Runner, Wave
+from dkfem.studies.fit.report import in_brief, in_full
 from dkfem.studies.fit.settings import problem_of
 from dkfem.studies.sweep import run_points
 from dkfem.studies.unknowns import model_of
@@ -33,8 +36,6 @@ from dkfem.support.text import files_read
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FILES = [records.FILE, "predictions.csv", "fit.html"]
-
 
 def fit(
     model: Model | PathLike,
@@ -43,6 +44,7 @@ def fit(
     folds: int | None = None,
     until: float | None = None,
     fix: str | Iterable[str] | Mapping[str, float | None] = (),
+    cal_bp: bool = False,
     method: str = "hybrid",
     seed: int | None = None,
     out: PathLike | None = None,
@@ -63,7 +65,9 @@ def fit(
             later rows are predicted and scored.
         fix: the names of parameters to hold at their values, or a value for each name. It may also
             give a value to `lag`, `scatter` and the like.
-        out: a folder for fit.nc, predictions.csv, fit.html and the runs so far.
+        cal_bp: show dates in calibrated years before 1950, for a model in calendar years. It
+            changes only the report and its pictures.
+        out: a folder for fit.nc, predictions.csv, fit.html, its pictures and the runs so far.
         method: "hybrid", "particles", "galerkin" or "pde".
         seed: a whole number that makes it repeatable. If there is none, one is drawn and recorded.
         resume: carry on with the work in `out`, if there is any.
@@ -99,6 +103,8 @@ def fit(
     with warnings_once(comm):
         with together(comm), files_read() as tables:
             model = model_of(model, method)
+            if cal_bp:
+                _check_calendar(model.time.unit)
             problem = problem_of(model, method, until, fix)
             budget = problem.usual_budget if runs is None else runs
             budget = whole_number("runs", budget, problem.least_budget)
@@ -115,7 +121,8 @@ def fit(
         job |= {f"the fixed {name}": value for name, value in problem.fixed.items()}
         if until is not None:
             job["until"] = problem.observations.until
-        ledger = StudyLedger("fit", options, job, model.inputs | tables, FIT, _FILES)
+        files = _file_names([settings.kind for settings, _ in problem.observations.sources])
+        ledger = StudyLedger("fit", options, job, model.inputs | tables, FIT, files)
         runner = Runner(problem)
 
         def study(batches: Batches) -> xr.DataTree:
@@ -125,19 +132,49 @@ def fit(
             return calibrate(problem, budget, folds, batches.seed, run_wave)
 
         total = runs_wanted(budget, len(problem.unknowns), folds)
-        found = Fit(run_batches(options, ledger, runner, study, _write_files, total), model)
+        write = partial(_write_files, cal_bp=cal_bp)
+        found = Fit(run_batches(options, ledger, runner, study, write, total), model, cal_bp)
         for text in found.warnings:
             warn(text)
         return found
 
 
-def _write_files(record: xr.DataTree, folder: Path) -> None:
-    """Fill an empty folder."""
-    from dkfem.studies.fit.report import in_full
+def _check_calendar(unit: str | None) -> None:
+    if not is_calendar_unit(unit):
+        own = f"are in {unit!r}" if unit else "have no unit"
+        raise DkfemError(
+            f"Dates cannot be shown as cal BP, since the model's times {own}. Leave out --cal-bp "
+            '(cal_bp=True), or if they are years BC and AD, write unit = "calendar year" in [time].'
+        )
 
-    write_netcdf(record, folder / _FILES[0])
-    write_csv(records.predictions(record), folder / _FILES[1])
-    in_full(record).write_page(folder / _FILES[2], int(record.attrs["seed"]))
+
+def _shown(record: xr.DataTree, cal_bp: bool) -> xr.DataTree:
+    """A copy for the report, whose labels look for the attribute `cal_bp`."""
+    if cal_bp:
+        _check_calendar(record.attrs.get("time_unit"))
+    shown = record.copy()
+    shown.attrs = record.attrs | {"cal_bp": cal_bp}
+    return shown
+
+
+def _file_names(kinds: Sequence[str]) -> list[str]:
+    """All that a fit may write, if its tables are of these kinds."""
+    pictures = ["posterior", *(f"table_{k}" for k in range(len(kinds)))]
+    pictures += ["map", "uncertainty", "residuals", "origin"] * ("arrival" in kinds)
+    return [records.FILE, "predictions.csv", "fit.html", *(f"fit_{name}.png" for name in pictures)]
+
+
+def _write_files(record: xr.DataTree, folder: Path, cal_bp: bool) -> None:
+    """Fill an empty folder."""
+    from dkfem.studies.fit.pictures import figures
+
+    shown, pictures = _shown(record, cal_bp), {}
+    write_netcdf(record, folder / records.FILE)
+    write_csv(records.predictions(record), folder / "predictions.csv")
+    for name, caption, figure in figures(shown):
+        figure.save(path := folder / f"fit_{name}.png")
+        pictures[name] = caption, path.read_bytes()
+    in_full(shown, pictures).write_page(folder / "fit.html", int(record.attrs["seed"]))
 
 
 class Fit:
@@ -150,8 +187,11 @@ class Fit:
         ['growth', 'lag', 'scatter', 'shared', 'correlation_length', 'speed']
     """
 
-    def __init__(self, record: xr.DataTree, model: Model | None = None) -> None:
+    def __init__(
+        self, record: xr.DataTree, model: Model | None = None, cal_bp: bool = False
+    ) -> None:
         self._record, self._model, self._folders = record, model, list[Path]()
+        self._cal_bp = cal_bp
 
     @classmethod
     def open(cls, path: PathLike, model: Model | None = None) -> Self:
@@ -173,14 +213,10 @@ class Fit:
         return opened
 
     def __repr__(self) -> str:
-        from dkfem.studies.fit.report import in_brief
-
-        return in_brief(self._record).as_text()
+        return in_brief(_shown(self._record, self._cal_bp)).as_text()
 
     def _repr_html_(self) -> str:
-        from dkfem.studies.fit.report import in_brief
-
-        return in_brief(self._record).as_html()
+        return in_brief(_shown(self._record, self._cal_bp)).as_html()
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -277,32 +313,43 @@ class Fit:
         chosen = draws.iloc[rng.integers(len(draws), size=whole_number("runs", runs, 1))]
         return run_points(self.model, chosen, options, bool(fields), report=False, apart=True)
 
-    def figures(self) -> "dict[str, Figure]":
+    def figures(self, *, cal_bp: bool | None = None) -> "dict[str, Figure]":
         """The report's pictures, as matplotlib figures by name.
 
+        Args:
+            cal_bp: show dates in calibrated years before 1950. By default, as `dkfem.fit` was told.
+
         Returns:
-            "posterior"; "table_0" and so on, with modelled against observed; and for dated sites in
-            2D or 3D, "map" with their dates on the fitted arrival, and "residuals".
+            "posterior", and "table_0" and so on with modelled against observed. Dated sites add
+            "map", which is the first arrival. In 2D or 3D they also add its "uncertainty", the
+            sites' "residuals", and the "origin" if its place was unknown.
 
         Examples:
             >>> fit.figures()["posterior"].savefig("posterior.pdf")
         """
-        from dkfem.studies.fit.report import figures
+        from dkfem.studies.fit.pictures import figures
 
-        return {name: figure for name, _, figure in figures(self._record)}
+        shown = _shown(self._record, self._cal_bp if cal_bp is None else cal_bp)
+        return {name: figure for name, _, figure in figures(shown)}
 
-    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write fit.nc, predictions.csv and the report, fit.html.
+    def save(
+        self, folder: PathLike, *, overwrite: bool = False, cal_bp: bool | None = None
+    ) -> None:
+        """Write fit.nc, predictions.csv, the report fit.html, and each picture as fit_NAME.png.
 
         Args:
             folder: where to put them.
             overwrite: replace the fit in that folder.
+            cal_bp: as for `figures`.
 
         Examples:
             >>> fit.save("saved", overwrite=True)
         """
+        if cal_bp := self._cal_bp if cal_bp is None else cal_bp:
+            _check_calendar(self._record.attrs.get("time_unit"))
+        kinds = self._record["rows"].to_dataset().to_dataframe().groupby("table")["kind"].first()
         inputs = dict.fromkeys(self._model.inputs if self._model else (), "")
         inputs |= inputs_of(self._record.attrs, self._folders)
         with closing(Output(folder, inputs)) as output:
-            output.claim("a fit", FIT, _FILES, overwrite)
-            output.publish(FIT, lambda draft: _write_files(self._record, draft))
+            output.claim("a fit", FIT, _file_names([*kinds]), overwrite)
+            output.publish(FIT, lambda draft: _write_files(self._record, draft, cal_bp))

@@ -65,7 +65,7 @@ def errors(rows: xr.Dataset) -> pd.DataFrame:
     return frame[[*released, *frame.columns.drop(released)]].astype({"rows": int})
 
 
-def _contests(part: pd.DataFrame) -> Iterator[tuple[str, pd.Series, pd.Series]]:
+def contests(part: pd.DataFrame) -> Iterator[tuple[str, pd.Series, pd.Series]]:
     """What is compared, the fit's losses, and the baseline's."""
     gaps = part.drop(columns="kind").sub(part["observed"], axis=0).abs()
     yield "its mean error", gaps["predicted"], gaps["baseline"]
@@ -81,7 +81,7 @@ def doubts(rows: xr.Dataset, paths: Sequence[str]) -> list[str]:
     losses, misses = dict[int, str](), dict[int, str]()
     for table, check, part in sorted(checks_of(rows), key=lambda each: [*CHECKS].index(each[1])):
         where = f"On {CHECKS[check]} of {paths[table]}"
-        for what, own, naive in _contests(part):
+        for what, own, naive in contests(part):
             gaps = (own - naive).dropna()
             # A mere tie is common, as a steady front is a straight line.
             if len(gaps) > 2 and gaps.mean() > (2 if check == "fitted" else 1) * gaps.sem():
