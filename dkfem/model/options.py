@@ -186,16 +186,15 @@ def _observation(given: dict[str, Any], types: Sequence[str]) -> Observation:
         raise SettingError('mean_delay needs a delay. Add delay = "exponential", or remove it.')
     if "delay_shape" in given and delay != "gamma":
         raise SettingError('delay_shape needs delay = "gamma". Write that, or remove it.')
+    latest, cumulative = given.get("latest"), given.get("cumulative")
     return Observation(
         kind,
         species,
         of=_denominator(species, given.get("of"), types) if kind == "share" else (),
         file=file,
         delay=delay,
-        latest=values.number("latest", given["latest"]) if "latest" in given else None,
-        cumulative=values.flag("cumulative", given["cumulative"])
-        if "cumulative" in given
-        else None,
+        latest=None if latest is None else values.number("latest", latest),
+        cumulative=None if cumulative is None else values.flag("cumulative", cumulative),
         noise={key: noise_value(key, given[key]) for key in _NOISE_RANGES if key in given},
     )
 

@@ -148,7 +148,7 @@ def test_ages_are_calibrated_as_by_a_direct_calculation():
         "CRA,Error|2450,±30",
         "C-14 yr BP,14C ±|2450,30",
         "14C age (ka BP),14C error (2σ)|2.45,60",
-        "c14_age,c14_error,ΔR|2500,30,50",
+        "c14_age,c14_error,ΔR,calCurve|2500,30,50,intcal20",
     ],
 )
 def test_usual_headings_of_an_age_are_read(table):
@@ -178,8 +178,10 @@ def test_an_age_only_fills_a_gap_among_dates_unless_it_is_named():
     [
         ("year,c14_age|1998,5000", "far from the ages"),
         ("c14_age,c14_error,Kurve|5000,30,marine20", "without the column 'Kurve'"),
+        ("c14_age,c14_error,delta_r|5000,30,90", "offset but no curve"),
         ("c14_age,c14_error|49500,900", "near the end of intcal20"),
         ("year,TPQ|-5,|-5,|-5,|,-9", "line 5 are only predicted, without the column 'TPQ'"),
+        ("year,before|-5,no|-5,no|-5,no|,-9", "without the column 'before'"),
         ("year,after|-5,|-5,|,99999", "far outside the run"),
     ],
 )

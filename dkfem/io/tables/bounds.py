@@ -16,7 +16,7 @@ from dkfem.io.tables.date_formats import moment_of
 from dkfem.io.tables.guards import Reject
 from dkfem.io.tables.observed import check_cells, filled, quoted
 from dkfem.io.tables.settings import TableFile, headed_as
-from dkfem.io.tables.table import Table
+from dkfem.io.tables.table import MISSING, Table
 from dkfem.io.tables.units import Scale, plain
 from dkfem.support.arrays import Array
 from dkfem.support.errors import DkfemError, warn
@@ -32,13 +32,13 @@ _GREATER, _LESS, _AFTER, _BEFORE = 1, 2, 3, 4  # the groups of that pattern
 def recognised(table: Table) -> Table:
     """The table with the `NAMES` as keys of headings like after_cal_bp.
 
-    A column without a digit holds something else, like notes, and gets no key.
+    A column that is mostly words holds something else, like notes, and gets no key.
     """
     headings = list(table.headings)
     for k, title in enumerate(headings):
         if not title.named and (found := _HEADING.fullmatch(title.key)):
-            texts = table.distinct(k)
-            are_times = not texts or any(re.search(r"\d", text) for text in texts)
+            texts = [text for text in table.texts(k) if not MISSING.fullmatch(text)]
+            are_times = 2 * sum(bool(re.search(r"\d", text)) for text in texts) >= len(texts)
             headings[k] = replace(title, key=found["name"] if are_times else "")
     return replace(table, headings=headings)
 

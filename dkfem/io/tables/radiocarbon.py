@@ -59,7 +59,8 @@ def _years(table: Table, column: int, read: Callable[[Scale], None]) -> Array:
     """A column in radiocarbon years."""
     title = re.sub(r"(?i)c\W14", "C14", table.headings[column].text)  # C-14 yr is not 14 years
     table = table.with_heading(column, title).stripped(column, "± ")
-    return numbers(table, [column])[:, 0] * scale_of(table, column, read, "years", _HARMLESS).factor
+    factor = scale_of(table, column, read, "years", _HARMLESS).factor
+    return factor * numbers(table, [column], counts=factor == 1)[:, 0]
 
 
 def _offsets(source: TableFile, table: Table, name: str, faults: Faults) -> Array:
@@ -74,9 +75,16 @@ def _offsets(source: TableFile, table: Table, name: str, faults: Faults) -> Arra
     return np.where(valid, years, 0)
 
 
-def _curves(source: TableFile, table: Table, faults: Faults) -> Array:
+def _curves(source: TableFile, table: Table, offsets: Array, faults: Faults) -> Array:
     """The name of each row's curve."""
-    if (column := headed_as(source, table, "curve")) is None:
+    column = headed_as(source, table, "curve")
+    unsaid = faults.valid if column is None else faults.valid & ~filled(table, column)
+    for row in np.flatnonzero(unsaid & (offsets != 0))[:1].tolist():
+        warn(
+            f"{table.path}, {table.where(row)} has a reservoir offset but no curve, so it is "
+            "calibrated on intcal20. Under curve, write that, or marine20 for a marine sample."
+        )
+    if column is None:
         return np.full(len(table.cells), CURVES[0])
     known = {t: _squeezed(t) for t in table.distinct(column) if not MISSING.fullmatch(t)}
     names = np.array([known.get(text, CURVES[0]) for text in table.texts(column)])
@@ -151,9 +159,10 @@ def calibrated_rows(
     )
     warn_of_placeholder(table, stated, np.where(faults.valid, errors, np.nan))
     _warn_of_unused_corrections(table, [column, stated])
-    ages = ages - _offsets(source, table, "delta_r", faults)
+    offsets = _offsets(source, table, "delta_r", faults)
+    ages = ages - offsets
     errors = np.hypot(errors, _offsets(source, table, "delta_r_error", faults))
-    names = _curves(source, table, faults)
+    names = _curves(source, table, offsets, faults)
     for name in np.unique(names[faults.valid]).tolist():
         _check_range(table, column, name, np.where(names == name, ages, np.nan), errors, faults)
 
