@@ -67,6 +67,7 @@ def maps(record: xr.DataTree, rows: pd.DataFrame) -> Iterator[tuple[str, str, Pi
     )
     bar.set_ticks(times)
     caption += " Each site has the colour of its oldest date, on the scale of the land."
+    caption += f" This is the plane {view.caption}, with the sites near it." * bool(view.caption)
     yield "map", caption + note, chart.figure
 
     if not is_shifted:
@@ -78,7 +79,7 @@ def maps(record: xr.DataTree, rows: pd.DataFrame) -> Iterator[tuple[str, str, Pi
         )
         yield "uncertainty", caption, _uncertainty(view, mesh, data)
 
-    most = max(np.abs(usual_range(sites["gap"].abs())))
+    most = usual_range(sites["gap"].abs())[1]
     gaps = ScalarMappable(Normalize(-most, most), "RdBu_r")
     chart = chart_of(ScalarMappable(dates.norm, _LAND))
     worst_last = sites.sort_values("gap", key=abs)
@@ -94,7 +95,8 @@ def maps(record: xr.DataTree, rows: pd.DataFrame) -> Iterator[tuple[str, str, Pi
 
     if "origin" in record.children:
         caption = (
-            "Where the spread began: the smallest areas that hold the origin with these chances."
+            "Where the spread began: the smallest areas that hold the origin with these chances. "
+            "The dots are sites."
         )
         points = record["origin"].dataset["points"].values
         yield "origin", caption, _origin(domain, mesh, points, sites[axes].to_numpy())
@@ -118,13 +120,12 @@ def _draw_sites(
     size, keys = dot_size(len(sites)), list[Artist]()
     for marker, label, rows in by_marker(sites):
         xy, visible = view.flatten(rows[[*"xyz"[: view.domain.dimension]]].to_numpy())
-        look = {
-            "s": size**2,
-            "c": scale.to_rgba(rows[column].to_numpy()[visible]),
-            "marker": marker,
-        }
+        colours = scale.to_rgba(rows[column].to_numpy()[visible])
+        x, y = xy[visible].T
         for width, rim in (0.36, "0.1"), (0.16, "white"):  # dark and light, to show on any colour
-            chart.axes.scatter(*xy[visible].T, ec=rim, lw=width * size, zorder=5, **look)
+            chart.axes.scatter(
+                x, y, size**2, colours, marker=marker, ec=rim, lw=width * size, zorder=5
+            )
         chart.lettering.marks = np.vstack([chart.lettering.marks, xy[visible]])
         keys.append(Line2D([], [], ls="", marker=marker, ms=5, mfc="w", mec="0.1", label=label))
     return keys
@@ -175,11 +176,15 @@ def _origin(domain: Domain, mesh: xr.Dataset, points: Floats, sites: Floats) -> 
         for each in (pixels, xy)
     )
     spots, visible = view.flatten(sites)
-    keys: list[Artist] = [*chart.axes.plot(*spots[visible].T, ".", c="0.3", ms=3, label="site")]
+    chart.axes.plot(*spots[visible].T, ".", c="0.3", ms=3)
+    keys = list[Artist]()
     for chance, colour in _REGIONS.items():
         levels = np.quantile(on_samples, 1 - chance), len(xy) + 1
         chart.axes.contourf(x, y, on_pixels.reshape(len(y), -1), levels, colors=[colour], alpha=0.8)
         keys.append(Patch(fc=colour, alpha=0.8, label=f"{chance:.0%}"))
-    star = {"ms": 11, "mfc": "white", "mec": "k", "mew": 0.7, "zorder": 6, "label": "median"}
-    chart.add_key("", [*keys, *chart.axes.plot(*np.median(xy, axis=0), "*", **star)])
+    middle = np.median(xy, axis=0)
+    keys += chart.axes.plot(
+        *middle, "*", ms=11, mfc="w", mec="k", mew=0.7, zorder=6, label="median"
+    )
+    chart.add_key("", keys)
     return chart.figure

@@ -67,10 +67,9 @@ def draw_marks(axes: Axes, marks: pd.DataFrame, x: str) -> None:
     """The values of rows that were `clipped`, against their column `x`."""
     size = min(4, 30 / max(len(marks), 1) ** 0.35)
     for marker, label, rows in by_marker(marks[~marks["is_off"]]):
-        colours = {"o": _GREY, "s": ORANGE}
-        look = {"color": colours.get(marker, _GREEN), "ms": size, "mew": 0, "alpha": 0.8}
-        axes.plot(rows[x], rows["value"], marker, label=label, **look)
+        colour = {"o": _GREY, "s": ORANGE}.get(marker, _GREEN)
+        axes.plot(rows[x], rows["value"], marker, c=colour, ms=size, mew=0, alpha=0.8, label=label)
         if marker == "D":
-            axes.vlines(rows[x], rows["after"], rows["before"], look["color"], lw=0.5, alpha=0.5)
+            axes.vlines(rows[x], rows["after"], rows["before"], colour, lw=0.5, alpha=0.5)
     if len(off := marks[marks["is_off"]]):
         axes.plot(off[x], off["value"], "x", color="k", ms=4, label="off the scale")

@@ -66,12 +66,12 @@ def _corner_plot(record: xr.DataTree) -> Picture:
     logs = [record["posterior"][name].attrs["prior"].startswith("log") for name in names]
     dates = records.date_names(record) if is_calendar(record.dataset) else set()
     ends = [np.quantile(each, [0.001, 0.999]) for each in draws]
-    for row, column in zip(*np.tril_indices(len(names)), strict=True):
+    for row, column in np.transpose(np.tril_indices(len(names))).tolist():
         axes = figure.add_subplot(grid[row, column])
         axes.set(xscale="log" if logs[column] else "linear", xlim=ends[column], box_aspect=1)
         if row == column:
             bins = (np.geomspace if logs[row] else np.linspace)(ends[row][0], ends[row][1], 30)
-            axes.hist(draws[row], bins, color=BLUE)
+            axes.hist(draws[row], bins.tolist(), color=BLUE)
             axes.set_yticks([])
         else:
             axes.set(yscale="log" if logs[row] else "linear", ylim=ends[row])
@@ -117,7 +117,6 @@ def _table(rows: pd.DataFrame, data: xr.Dataset) -> tuple[str, Picture]:
     if kind == "arrival":
         label_times(left.xaxis, data, "modelled time")
         label_times(left.yaxis, data, "observed time")
-        left.xaxis.set_major_locator(RoundTimes(4, data))
     margin = np.multiply((-0.05, 0.05), ends[1] - ends[0])
     left.set(xlim=ends + margin, ylim=ends + margin)
     keys = {line.get_label(): line for line in (*left.lines, *right.lines)}
@@ -144,7 +143,6 @@ def _by_time(axes: Axes, rows: pd.DataFrame, marks: pd.DataFrame, data: xr.Datas
     draw_marks(axes, marks, "time")
     axes.plot(marks["time"], marks["modelled"], ".", c=BLUE, ms=4, mew=0, label="modelled")
     label_times(axes.xaxis, data)
-    axes.xaxis.set_major_locator(RoundTimes(4, data))
     return "The bars are the 90% bounds of each row's prediction."
 
 

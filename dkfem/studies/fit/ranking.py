@@ -117,9 +117,8 @@ def _rank(records: dict[str, xr.DataTree], out: PathLike | None, overwrite: bool
             f"Even the best fit, '{best.name}', loses to a naive baseline: its log score is "
             f"{best['score']:.3f} against {best['baseline']:.3f}. Look for what the models lack."
         )
-    for name, record in records.items():
-        if count := len(Fit(record).warnings):
-            notes.append(f"'{name}' has {counted(count, 'warning')}. Read them in its fit.html.")
+    if doubted := [f"'{name}'" for name, record in records.items() if Fit(record).warnings]:
+        notes.append(f"There are warnings on {', '.join(doubted)}. Read each one's own report.")
     report = _report(table, loss, f"{len(scores):,} sites or rows: {_BASES[check]}", notes)
     table.attrs["report"] = report.as_text()
     if out is not None:
@@ -162,7 +161,8 @@ def _report(table: pd.DataFrame, loss: str, basis: str, notes: list[str]) -> Rep
         f"A fit is worse if its difference is more than {_ERRORS} errors, and more than "
         f"{_LEAST_SUM} when summed over the data."
     )
-    report.warnings(notes)
+    for note in notes:
+        report.paragraph(note, is_warning=True)
     return report
 
 

@@ -287,4 +287,4 @@ def _add_worst_sites(report: Report, record: xr.DataTree) -> None:
     ]
     if lines:
         report.heading("The sites that fit worst")
-        report.table(("site", "observed", "modelled", "5%", "95%"), lines, range(1, 5))
+        report.table(("site", "observed", "modelled", "predicted 5%", "95%"), lines, range(1, 5))

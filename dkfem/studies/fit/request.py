@@ -104,7 +104,7 @@ def fit(
         with together(comm), files_read() as tables:
             model = model_of(model, method)
             if cal_bp:
-                _check_calendar(model.time.unit)
+                _check_calendar(model.time.unit if model.time else None)
             problem = problem_of(model, method, until, fix)
             budget = problem.usual_budget if runs is None else runs
             budget = whole_number("runs", budget, problem.least_budget)
@@ -345,7 +345,8 @@ class Fit:
         Examples:
             >>> fit.save("saved", overwrite=True)
         """
-        if cal_bp := self._cal_bp if cal_bp is None else cal_bp:
+        cal_bp = self._cal_bp if cal_bp is None else cal_bp
+        if cal_bp:
             _check_calendar(self._record.attrs.get("time_unit"))
         kinds = self._record["rows"].to_dataset().to_dataframe().groupby("table")["kind"].first()
         inputs = dict.fromkeys(self._model.inputs if self._model else (), "")
