@@ -126,6 +126,7 @@ def _table(rows: pd.DataFrame, data: xr.Dataset) -> tuple[str, Picture]:
     )
     for axes in left, right:
         axes.tick_params(labelsize=SMALL)
+        axes.tick_params("x", labelrotation=20 * is_calendar(data))
     return caption + note, figure
 
 

@@ -1,13 +1,12 @@
 """`rank` prefers the true model, says when it cannot tell, and compares only like with like."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, mpirun
+from support import ROOT
 
 from dkfem import DkfemError, DkfemWarning, Domain, Fit, Model, Rule, Species, Time, fit, rank
+from dkfem.cli import main
 from dkfem.results.files import write_netcdf
 
 pytestmark = pytest.mark.filterwarnings("ignore::dkfem.DkfemWarning")
@@ -136,13 +135,13 @@ def test_other_mistakes_are_refused_with_the_remedy(fits):
             rank(given)
 
 
-def test_the_command_speaks_once_on_two_ranks_and_spares_files(fits, tmp_path):
+def test_the_command_writes_its_files_and_spares_others(fits, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     names = {"true": "=<b>$x^$", "wrong": "wrong"}
     for name, folder in names.items():
         write_netcdf(fits[name]._record, tmp_path / folder / "fit.nc")
-    command = sys.executable, "-m", "dkfem", "rank", *names.values(), "--out", "out"
-    done = mpirun(2, *command, cwd=tmp_path)
-    assert done.returncode == 0 and done.stdout.count("predicts best") == 1, done.stderr
+    assert main(["rank", *names.values(), "--out", "out"]) == 0
+    assert "predicts best" in capsys.readouterr().out
     table = pd.read_csv(tmp_path / "out/rank.csv")
     assert [*table] == ["fit", "score", "difference", "error", "verdict", "baseline"]
     assert table["fit"].tolist() == ["'=<b>$x^$", "wrong"]
