@@ -1,7 +1,7 @@
 """Fit the spread of farming over Europe to dated sites.
 
-Households multiply, wander along rivers, sail from the coasts, and wait at the northern limit of
-their crops. Seven of the numbers are unknown. `dkfem example neolithic DIR` gives you the model to
+Households multiply, wander, sail from coast to coast, and wait behind the foragers of the northern
+shores. Seven of the numbers are unknown. `dkfem example neolithic DIR` gives you the model to
 edit. A fit takes some minutes, and half as long under `mpirun -n 2`.
 """
 
@@ -20,7 +20,7 @@ def options() -> argparse.Namespace:
     add = parser.add_argument
     add("--dates", type=Path, help="a table of longitude, latitude and cal_bp (default: simulated)")
     add("--runs", type=int, help="the budget of simulations (default: 450)")
-    add("--size", type=float, default=45, help="mesh size in km (default: 45)")
+    add("--size", type=float, default=70, help="mesh size in km (default: 70)")
     add("--folds", type=int, help="also cross-validate, in so many parts")
     add("--seed", type=int, help="random seed (default: a fresh one)")
     add("--out", type=Path, default=Path("out/neolithic"), help="default: out/neolithic")

@@ -37,13 +37,13 @@ def distance(simulated, observed):
 
 
 priors = pyabc.Distribution(
-    origin=pyabc.RV("uniform", -9000, 2500),  # the lower end, and the width
-    mobility=pyabc.RV("uniform", 4, 16),
-    rivers=pyabc.RV("uniform", 1, 1),
-    highland=pyabc.RV("loguniform", 500, 10000),
-    voyages=pyabc.RV("loguniform", 0.0001, 0.02),
-    limit=pyabc.RV("uniform", 46, 12),
-    adapted=pyabc.RV("uniform", -6000, 2500),
+    origin=pyabc.RV("uniform", -9000, 1400),  # the lower end, and the width
+    mobility=pyabc.RV("uniform", 5, 11),
+    hardiness=pyabc.RV("loguniform", 6, 60),
+    sailing=pyabc.RV("uniform", -7200, 1500),
+    voyages=pyabc.RV("loguniform", 0.01, 0.3),
+    foragers=pyabc.RV("uniform", 0, 300),
+    north_opens=pyabc.RV("uniform", -5200, 1500),
 )
 abc = pyabc.ABCSMC(run, priors, distance, 40, sampler=pyabc.SingleCoreSampler())
 with tempfile.TemporaryDirectory() as folder:

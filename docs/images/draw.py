@@ -19,7 +19,7 @@ PICTURES = {
     "settlements": ("people", "density", [0, 10, 16, 22, 30, 40]),
     "predator-prey": ("lynx", "density", [2, 4, 6, 8, 10, 12, 16, 20]),
     "yeast": ("active", "share", [0, 1.4, 2.8, 3.85, 4.9, 7]),
-    "neolithic": ("farmer", "density", [-7000, -6200, -5000, -3800]),
+    "neolithic": ("farmer", "density", [-7600, -6000, -5000, -3800]),
     "invasion": ("beetle", "density", [5, 9, 10, 14, 18, 24]),
 }
 

@@ -16,10 +16,11 @@ def test_a_rough_fit_to_the_simulated_dates_beats_a_straight_line(
     if not full_size:
         assert main(["example", "neolithic", str(tmp_path)]) == 0
         copy = tmp_path / demo.MODEL.name
-        before, after = copy.read_text("utf-8").split("\nstep = 20\n")
+        before, after = copy.read_text("utf-8").split("\nstep = 12.5\n")
         copy.write_text(f"{before}\nstep = 50\n{after}", "utf-8")
         monkeypatch.setattr(demo, "MODEL", copy)
-    given = pd.read_csv(ROOT / "dkfem/examples/neolithic_dates.csv", comment="#")[:150]
+    given = pd.read_csv(ROOT / "dkfem/examples/neolithic_dates.csv", comment="#")[-150:]
+    given = given.reset_index(drop=True)
     given.to_csv(dates := tmp_path / "dates.csv", index=False)
     out = tmp_path / "fit"
     arguments = "--dates", dates, "--size", 160, "--runs", 50, "--seed", 1, "--out", out
