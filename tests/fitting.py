@@ -77,3 +77,48 @@ def with_counts(model, truth, path, rng, method="hybrid", overdispersion=0.05):
     counts = rng.poisson(sick * rng.gamma(1 / overdispersion, overdispersion, len(sick)))
     pd.DataFrame({"time": model.time.times[seen], "count": counts}).to_csv(path, index=False)
     return model.replace(observations=[{"total": "I", "file": path}])
+
+
+def front(step=0.5):
+    """Farmers set out along a coast at an unknown time, and multiply at an unknown rate."""
+    return Model(
+        Domain.interval(0, 60, 1.5),
+        parameters={
+            "growth": {"prior": "loguniform(0.15, 0.6)"},
+            "origin": {"prior": "uniform(1, 9)"},
+        },
+        sigma=3,
+        species={"farmer": Species(0)},
+        events=[{"at": "origin", "add": {"farmer": 50}, "near": [0]}],
+        rules=[
+            Rule("farmer -> 2 farmer", "growth"),
+            Rule("farmer -> 0", "growth*density(farmer)/200", 1.5),
+        ],
+        time=Time(60, step),
+    )
+
+
+def arrivals(model, truth, x, rng, method="hybrid"):
+    """At these positions on a line, in one run."""
+    nodes = model.domain.nearest_node(x[:, None])
+    run = simulator(model, "arrival_map:farmer", method=method)(truth, int(rng.integers(2**31)))
+    return run[nodes]
+
+
+def with_delays(model, truth, path, rng, shape=1, sites=80, dates=1, latest=None, **settings):
+    """The model with sites that follow one run's arrival by a gamma-distributed delay.
+
+    With the `shape` 0 there is a normal scatter instead. Each site has up to so many `dates`, and
+    those after `latest` are lost.
+    """
+    x = rng.uniform(0, 60, sites)
+    real = arrivals(model, truth, x, rng, settings.pop("method", "hybrid"))
+    starts = real + (rng.gamma(shape, 3 / shape, sites) if shape else rng.normal(0, 1, sites))
+    site = np.arange(sites).repeat(rng.integers(1, dates + 1, sites))
+    errors = rng.uniform(0.1, 0.4, len(site))
+    times = rng.normal(starts[site] + (dates > 1) * rng.exponential(0.7, len(site)), errors)
+    table = pd.DataFrame({"x": x[site], "time": times, "error": errors, "true arrival": real[site]})
+    table[times < (latest or np.inf)].to_csv(path, index=False)
+    settings |= {"delay": "exponential" if shape == 1 else "gamma"} if shape else {"lag": 0}
+    settings |= {"latest": latest} if latest else {}
+    return model.replace(observations=[{"arrival": "farmer", "file": path, **settings}])

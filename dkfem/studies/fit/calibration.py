@@ -52,6 +52,7 @@ _MOST_VALIDATION_RUNS = 100
 _MOST_WAVES = 7  # between the first and the validation
 _LEAST_POWER = 0.35  # of the tempered likelihood, which makes a wave 1.7 times as wide
 _CLOUD_SIZE, _PROBES = 1000, 150
+_SHARPNESS = 30.0  # stretches the probes, which weakens the penalty on a regression's slopes
 _MOST_TRAINING_RUNS = 1500
 _MCMC, _DIAGNOSTICS, _PREDICTIONS, _FOLDS = range(1000, 1004)  # random streams; wave k has stream k
 
@@ -211,8 +212,8 @@ def _feasibility(
         return runs_well.log_chance
     whitening, probes = Whitening(cloud), 1.5 * cloud[:_PROBES] - 0.5 * cloud.mean(axis=0)
     probes = np.where(problem.unknowns.bounded, probes.clip(-EDGE, EDGE), probes)
-    exists = Classifier(whitening(probes), problem.are_valid(probes), degree=1, sharpness=1e3)
-    return lambda points: runs_well.log_chance(points) + exists.log_chance(whitening(points))
+    exists = Classifier(_SHARPNESS * whitening(probes), problem.are_valid(probes), degree=1)
+    return lambda at: runs_well.log_chance(at) + exists.log_chance(_SHARPNESS * whitening(at))
 
 
 def _usable(problem: Problem, outcomes: Floats) -> Array:

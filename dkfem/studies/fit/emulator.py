@@ -125,17 +125,13 @@ class Emulator:
 
 
 class Classifier:
-    """The chance that a point is `good`: a logistic regression on a polynomial of some `degree`.
+    """The chance that a point is `good`: a logistic regression on a polynomial of some `degree`."""
 
-    The greater the `sharpness`, the weaker the penalty on its slopes.
-    """
-
-    def __init__(self, points: Floats, good: Array, degree: int, sharpness: float = 1.0) -> None:
+    def __init__(self, points: Floats, good: Array, degree: int) -> None:
         self._powers = None
         if good.any() and not good.all():
             terms = PolynomialFeatures(degree, include_bias=False).fit(points)
-            regression = LogisticRegression(C=sharpness, max_iter=1000)
-            fitted = regression.fit(terms.transform(points), good)
+            fitted = LogisticRegression(max_iter=1000).fit(terms.transform(points), good)
             self._powers = terms.powers_
             self._slopes, self._intercept = fitted.coef_[0], fitted.intercept_
 

@@ -16,7 +16,7 @@ from dkfem.studies.fit.propagation import Conditional, propagate
 from dkfem.support.arrays import Floats, Ints
 
 _INFLATION = 1.25  # of a proposal's standard deviations
-_NEGLIGIBLE = 12.0  # by which a sample's log weight is below the greatest
+_NEGLIGIBLE = 8.0  # by which a sample's log weight is below the greatest
 
 
 def effective_size(log_weights: Floats) -> float:
@@ -76,7 +76,7 @@ class Likelihood:
         doubt = np.linalg.qr((cloud - self._middle) / np.sqrt(len(cloud)), mode="r") @ self.basis
 
         size = len(noise.others)
-        batch, proposals, cavities = 32 if size < 5 else 64, [], None
+        batch, proposals, cavities = 32 if size < 8 else 64, [], None
         samples, pseudo_data, forms = np.empty((0, size)), [], []
         while True:
             proposals.append(proposal)
@@ -93,7 +93,7 @@ class Likelihood:
             ratios = -np.sum(samples**2, axis=1) / 2 - drawn
             log_weights = ratios + [each.log_evidence for each in pseudo_data]
             if size:
-                proposal = proposal.adapted(samples, log_weights, batch / 4)
+                proposal = proposal.adapted(samples, log_weights, batch / 3)
             if not size or effective_size(log_weights) >= wanted or len(samples) >= most:
                 break
 

@@ -25,7 +25,7 @@ from dkfem.support.arrays import Floats, Ints
 
 LEAST_ESS, MOST_RHAT = 400, 1.01
 _CHAINS, _DRAWS = 4, 1000  # and the draws of each
-_MOST_THINNING = 128
+_MOST_THINNING = 96
 _WIDE_LAG = 4.0  # times the width of a lag's default prior
 _OVERDISPERSED = 0.25  # the power of the likelihood, for starts that cover the posterior
 _EXTREMES = 20  # the draws at which the model is first tried
@@ -109,7 +109,7 @@ class Sampler:
         starts = np.hstack([self.cloud, lags]) * self._widths
         coefficients = self.coefficients(starts)
         likelihood = Likelihood(
-            self.noise, self.emulator, coefficients, self.proposal, 10, 512, rng
+            self.noise, self.emulator, coefficients, self.proposal, 8, 320, rng
         )
         if len(self.noise.lags):
             # From its prior, a lag that the data fix sharply would take long to settle.
@@ -118,7 +118,7 @@ class Sampler:
             for k, values in enumerate(self.noise.lags.values(grid).T):
                 near = np.interp(likeliest[:, k], values, grid[:, k])
                 starts[:, self.cloud.shape[1] + k] = 0.99 * near + 0.01 * lags[:, k]
-        return self._mcmc(likelihood, [starts], power, self._widths, 6, rng)
+        return self._mcmc(likelihood, [starts], power, self._widths, 2 + len(self.coordinates), rng)
 
     def short_run(self, rng: np.random.Generator) -> Posterior:
         """One chain, with no test of convergence."""
@@ -128,8 +128,8 @@ class Sampler:
     def long_run(self, rng: np.random.Generator) -> Posterior:
         """Chains of twice the length each time, until they agree."""
         most = int(np.clip(_EFFORT / len(self.problem.observations), *_SAMPLES))
-        starts, likelihood = self._prepared(200, most, rng)
-        chains, thinning = [starts] * _CHAINS, 8
+        starts, likelihood = self._prepared(150, most, rng)
+        chains, thinning = [starts] * _CHAINS, 3 * len(self.coordinates)
         while True:
             found = self._mcmc(likelihood, chains, 1.0, 1.0, thinning, rng)
             ess, rhat = found.convergence()
@@ -141,7 +141,7 @@ class Sampler:
 
     def with_wide_lags(self, posterior: Posterior, rng: np.random.Generator) -> Posterior:
         """One chain for the same likelihood, with the lags' default priors widened."""
-        return self._mcmc(posterior.likelihood, [posterior.draws], 1.0, self._widths, 12, rng)
+        return self._mcmc(posterior.likelihood, [posterior.draws], 1.0, self._widths, 8, rng)
 
     @cached_property
     def _widths(self) -> Floats:

@@ -19,7 +19,7 @@ from dkfem.studies.fit.observations import Observations
 from dkfem.support.arrays import Floats
 
 _MOST_ROUNDS, _DAMPING = 25, 0.7
-_TOLERANCE = 0.03  # on the change of the log evidence in a round
+_TOLERANCE = 0.1  # on the change of the log evidence in a round
 
 type Moments = tuple[Floats, Floats]
 """The mean and the variance of each latent value."""

@@ -24,6 +24,7 @@ _PREDICTIONS = (
     "modelled", "predicted", "low", "high", "log_score",
     "line", "baseline", "baseline_low", "baseline_high", "baseline_log_score",
 )  # fmt: skip
+_TIE = 0.05  # as a share of an error, or in a log score. A steady front ties with a straight line
 _LEAST_COVERAGE, _SIGNIFICANCE = 0.75, 0.01
 
 
@@ -83,12 +84,14 @@ def doubts(rows: xr.Dataset, paths: Sequence[str]) -> list[str]:
         where = f"On {CHECKS[check]} of {paths[table]}"
         for what, own, naive in contests(part):
             gaps = (own - naive).dropna()
-            # A mere tie is common, as a steady front is a straight line.
-            if len(gaps) > 2 and gaps.mean() > (2 if check == "fitted" else 1) * gaps.sem():
+            tie = _TIE if own.name == "log_score" else _TIE * naive.mean()
+            chance = (2 if check == "fitted" else 1) * gaps.sem()
+            if len(gaps) > 2 and gaps.mean() > max(tie, chance):
+                baseline = BASELINES[part["kind"].iloc[0]]
                 text = (
-                    f"{where}, the fit loses to a naive baseline, {BASELINES[part['kind'].iloc[0]]}: "
-                    f"{what} is {own.mean():.3g} against {naive.mean():.3g}. Look for what the "
-                    "model lacks before you quote it."
+                    f"{where}, the fit loses to a naive baseline, {baseline}: {what} is "
+                    f"{own.mean():.3g} against {naive.mean():.3g}. Look for what the model lacks "
+                    "before you quote it."
                 )
                 losses.setdefault(table, text)
         known = part.dropna(subset="observed")

@@ -4,6 +4,9 @@ An arrival here has no lag or delay. A speed is the inverse slope of the
 arrival against the distance from the origin, as Ammerman and Cavalli-Sforza (Man 6, 1971) took it.
 """
 
+from contextlib import suppress
+from warnings import catch_warnings
+
 import numpy as np
 import xarray as xr
 
@@ -14,10 +17,12 @@ from dkfem.results.variables import ground_of
 from dkfem.studies.fit.posterior import Posterior
 from dkfem.studies.fit.predictions import LEVELS, Columns, best_model
 from dkfem.support.arrays import Floats, Ints
+from dkfem.support.errors import DkfemError
 
 ARRIVALS = ("arrival", "arrival_low", "arrival_high")
 _KM = {"km": 1.0, "m": 1e-3}
-_DRAWS, _ORIGINS = 1000, 300
+_DRAWS = 1000  # for the arrivals at the sites
+_ORIGINS, _TRIALS = 200, 3  # draws for an unknown origin, and to tell whether it is unknown
 _LEAST_NODES = 4  # of a region, for a speed
 
 
@@ -97,15 +102,14 @@ def maps(posterior: Posterior, outcomes: Floats, rng: np.random.Generator) -> di
         return groups
     if len(regional := _regional_speeds(model, origin, arrivals)):
         groups["speeds"] = regional
-    draws = rng.choice(posterior.flat, _ORIGINS)
-
-    def origin_at(point: Floats) -> Floats:
-        found = kind.origin(problem.model_at(point)) if problem.are_valid(point[None])[0] else None
-        return origin if found is None else found
-
-    if not np.allclose([origin_at(point) for point in draws[:3]], origin):
-        groups["origin"] = xr.Dataset({"points": (("sample", "axis"), [*map(origin_at, draws)])})
-    return groups
+    origins = []
+    for k, point in enumerate(rng.choice(posterior.flat, _ORIGINS)):
+        with suppress(DkfemError), catch_warnings(action="ignore"):
+            found = kind.origin(model := model.replace(parameters=problem.unknowns.named(point)))
+            origins += [] if found is None else [found]
+        if k == _TRIALS and np.allclose(origins or origin, origin):
+            return groups  # the origin is known
+    return groups | {"origin": xr.Dataset({"points": (("sample", "axis"), origins)})}
 
 
 def _regional_speeds(model: Model, origin: Floats, arrivals: Floats) -> xr.Dataset:

@@ -27,7 +27,7 @@ _LEAST_STEPS = 3  # to tell a running total by
 
 def _expected(latent: Floats) -> Floats:
     """The mean count: exp(latent) − 1, bent smoothly so that it stays positive."""
-    return _SOFTNESS * np.logaddexp(-3.0, np.expm1(np.minimum(latent, 40)) / _SOFTNESS)
+    return _SOFTNESS * np.logaddexp(0.0, np.expm1(np.minimum(latent, 40)) / _SOFTNESS)
 
 
 class Counts(Kind):

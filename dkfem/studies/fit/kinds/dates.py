@@ -26,7 +26,7 @@ from dkfem.support.arrays import Array, Floats, Ints
 _LEAST_SHARE = 0.25  # of the sites, which a run that is not degenerate reaches
 _OUTLIERS, _LEAST_OUTLIERS = 0.01, 1e-12
 _CANDIDATES = 12  # delays, among which one is drawn that suits a row's bounds
-_BASELINE_ROUNDS = 100
+_BASELINE_ROUNDS, _LEAST_FOR_A_LINE = 60, 4
 
 
 def _delay(noise: Noise) -> Delay:
@@ -212,10 +212,19 @@ class DatedSites(Kind):
         times = np.concatenate([self.values, self.after, self.before])
         middle = np.median(times[np.isfinite(times)]) if known.any() else model.time.start
         mean, variance = np.full(len(self), middle), np.full(len(self), self.spread**2)
-        for _ in range(_BASELINE_ROUNDS * known.any()):
+        if known.sum() < _LEAST_FOR_A_LINE:
+            return mean, variance, plain
+        inverse, least = np.linalg.pinv(terms[known]), (1e-3 * self.spread) ** 2
+        for _ in range(_BASELINE_ROUNDS):
             _, slope, curvature = self.tilted(mean, variance, plain)
             starts, doubts = mean + variance * slope, variance * (1 - variance * curvature)
-            mean = terms @ np.linalg.lstsq(terms[known], starts[known])[0]
-            squares = np.mean(((starts - mean) ** 2 + doubts)[known])
-            variance[:] = max(squares, (1e-3 * self.spread) ** 2)
-        return mean, variance, plain
+            mean = terms @ (inverse @ starts[known])
+            squares = np.where(known, (starts - mean) ** 2 + doubts, 0.0)
+            variance[:] = max(squares[known].mean(), least)
+
+        # Leave each fitted site out of its own prediction, by its leverage.
+        leverage = np.sum(terms @ (inverse @ inverse.T) * terms, axis=1)
+        inflation = np.where(known, 1 / (1 - leverage.clip(max=0.99)), 1 + leverage)
+        mean -= known * (inflation - 1) * (starts - mean)
+        rest = (squares.sum() - squares) / (known.sum() - known - 2)
+        return mean, np.maximum(rest, least) * inflation, plain

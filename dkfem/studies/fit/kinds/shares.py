@@ -90,6 +90,9 @@ class SharesOfType(Kind):
         return _share(latent)
 
     def baseline(self, noise: Noise, model: Model) -> tuple[Floats, Floats, Noise]:
-        """One share for all."""
-        logits = _logit(self.values[self.known]) if self.known.any() else np.zeros(1)
-        return np.full(len(self), logits.mean()), np.full(len(self), logits.var() + _EDGE), {}
+        """One share for all, which is the mean logit of the other rows."""
+        logits = np.nan_to_num(_logit(self.values))
+        others = np.maximum(self.known.sum() - self.known, 1)
+        mean = (logits.sum() - logits) / others
+        variance = np.sum((logits - mean)[self.known] ** 2) / max(self.known.sum(), 1)
+        return mean, np.full(len(self), variance + _EDGE), {}

@@ -1,0 +1,91 @@
+"""Whether fits of delayed and censored dates hold the truth, and agree with the exact likelihood.
+
+Name parts as arguments to run only those: coverage, exact.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import emcee
+import numpy as np
+import pandas as pd
+from _tables import header, row, run_parts
+from scipy import stats
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+import fitting
+
+import dkfem
+
+SETS, BUDGET = 40, 80
+PATH = Path((_scratch := tempfile.TemporaryDirectory()).name, "sites.csv")
+KINDS = {
+    "Exponential delays": {},
+    "Gamma delays, of shape 2.5": {"shape": 2.5},
+    "Exponential delays, with the later half censored by `until`": {"censored": True},
+}
+
+
+def coverage():
+    """How often the 90% interval holds the truth, which each set of 80 sites draws from the priors:"""
+    model = fitting.front()
+    header("Data", "Sets", "origin", "growth", "Sites' arrivals", "They are late by", "Later sites")
+    for number, (title, options) in enumerate(KINDS.items()):
+        found = []
+        for k in range(SETS):
+            rng = np.random.default_rng([number, k])
+            truth, shape = fitting.drawn(model, rng), options.get("shape", 1)
+            data = fitting.with_delays(model, truth, PATH, rng, shape)
+            table = pd.read_csv(PATH)
+            until = table["time"].median() if "censored" in options else None
+            fit = dkfem.fit(data, runs=BUDGET, until=until, seed=k)
+            rows, summary, real = fit.predictions, fit.summary, table["true arrival"]
+            own = {
+                name: summary["low"][name] <= truth[name] <= summary["high"][name] for name in truth
+            }
+            own["held"] = real.between(rows["arrival_low"], rows["arrival_high"]).mean()
+            own["late"] = (rows["arrival"] - real).mean()
+            own["later"] = fit.errors["covered"].max()
+            found.append(own)
+            print(title, k, truth, own, file=sys.stderr)
+        mean = pd.DataFrame(found).mean()
+        shares = (f"{mean[key]:.0%}" for key in ("origin", "growth", "held"))
+        later = f"{mean['later']:.0%}" if until else ""
+        row(title, SETS, *shares, f"{mean['late']:.2f}".replace("-", "−"), later)
+
+
+def exact():
+    """Medians and 90% intervals for 40 sites, beside those of emcee with the exact likelihood of `pde`:"""
+    rng, truth, model = np.random.default_rng(1), {"growth": 0.3, "origin": 5}, fitting.front()
+    noise = {"scatter": 0, "outliers": 0, "mean_delay": "loguniform(0.5, 10)"}
+    noise |= {"shared": 0, "correlation_length": 1}
+    data = fitting.with_delays(model, truth, PATH, rng, sites=40, method="pde", **noise)
+    table = pd.read_csv(PATH)
+    until, nodes = table["time"].quantile(0.75), model.domain.nearest_node(table[["x"]].to_numpy())
+    run, is_later = dkfem.simulator(model, "arrival_map:farmer", method="pde"), table["time"] > until
+    low, high = np.array([[np.log(0.15), 1, np.log(0.5)], [np.log(0.6), 9, np.log(10)]])
+
+    def log_density(point):
+        if not ((low < point) & (point < high)).all():
+            return -np.inf
+        arrivals, delay = run([np.exp(point[0]), point[1]])[nodes], np.exp(point[2])
+        law = stats.exponnorm(delay / table["error"], arrivals, table["error"])
+        return np.where(is_later, law.logsf(until), law.logpdf(table["time"])).sum()
+
+    walkers, steps = 12, 400
+    chain = emcee.EnsembleSampler(walkers, 3, log_density, moves=emcee.moves.DEMove())
+    first = rng.normal([np.log(0.3), 5, np.log(3)], [0.02, 0.1, 0.1], (walkers, 3))
+    chain.run_mcmc(emcee.State(first, random_state=np.random.RandomState(1).get_state()), steps)
+    draws = chain.get_chain(discard=steps // 10, flat=True)
+    draws[:, [0, 2]] = np.exp(draws[:, [0, 2]])
+    ours = dkfem.fit(data, method="pde", runs=BUDGET, until=until, seed=1).posterior
+    header("Parameter", f"emcee, {walkers * steps} runs", f"dkfem fit, {BUDGET} runs")
+    for name, own in zip(("growth", "origin", "mean_delay"), draws.T, strict=True):
+        cells = (np.quantile(each, [0.5, 0.05, 0.95]) for each in (own, ours[name]))
+        row(name, *("{:.3f} ({:.3f} to {:.3f})".format(*each) for each in cells))
+
+
+if __name__ == "__main__":
+    run_parts(coverage, exact)
