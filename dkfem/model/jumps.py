@@ -215,7 +215,7 @@ def _voyages(memo: Memo, k: int) -> Described[Voyages]:
     origins, landings, lengths, shares = crossings_of(domain, coast)
     in_range = np.interp(lengths, dispersal.radii, dispersal.beyond)
     if not in_range.any():
-        _warn_of_no_crossing(f"jumps.{k}", lengths.min(initial=np.inf))
+        _warn_of_no_crossing(f"jumps.{k}", float(lengths.min(initial=np.inf)))
     lands = in_range > 0
     outcomes = (shares * in_range)[lands], (origins[lands], landings[lands])
     landed = scipy.sparse.csr_array(outcomes, (nodes, nodes))
