@@ -19,7 +19,7 @@ import fitting
 
 import dkfem
 
-SETS, BUDGET = 40, 80
+SETS, BUDGET = 40, 100
 PATH = Path((_scratch := tempfile.TemporaryDirectory()).name, "sites.csv")
 KINDS = {
     "Exponential delays": {},
@@ -29,7 +29,7 @@ KINDS = {
 
 
 def coverage():
-    """How often the 90% interval holds the truth, which each set of 80 sites draws from the priors:"""
+    """How often the 90% interval holds the truth, with 80 sites:"""
     model = fitting.front()
     header("Data", "Sets", "origin", "growth", "Sites' arrivals", "They are late by", "Later sites")
     for number, (title, options) in enumerate(KINDS.items()):
@@ -57,14 +57,17 @@ def coverage():
 
 
 def exact():
-    """Medians and 90% intervals for 40 sites, beside those of emcee with the exact likelihood of `pde`:"""
+    """Medians and 90% intervals, beside those of emcee with the exact likelihood of `pde`:"""
     rng, truth, model = np.random.default_rng(1), {"growth": 0.3, "origin": 5}, fitting.front()
     noise = {"scatter": 0, "outliers": 0, "mean_delay": "loguniform(0.5, 10)"}
     noise |= {"shared": 0, "correlation_length": 1}
     data = fitting.with_delays(model, truth, PATH, rng, sites=40, method="pde", **noise)
     table = pd.read_csv(PATH)
     until, nodes = table["time"].quantile(0.75), model.domain.nearest_node(table[["x"]].to_numpy())
-    run, is_later = dkfem.simulator(model, "arrival_map:farmer", method="pde"), table["time"] > until
+    run, is_later = (
+        dkfem.simulator(model, "arrival_map:farmer", method="pde"),
+        table["time"] > until,
+    )
     low, high = np.array([[np.log(0.15), 1, np.log(0.5)], [np.log(0.6), 9, np.log(10)]])
 
     def log_density(point):

@@ -2,8 +2,8 @@
 
 Run it as `PYTHONPATH=tests python tests/formats/make_fixtures.py`. Once files are released, they
 stay as they are: they stand for those that users have. `grid` is from dkfem 0.1, `listed` from 0.2,
-and `fit`, `front`, `patch` and `stopped` from 0.4. Only checkpoints have a version 2. The jobs in
-`stopped` were signalled on two ranks, so they are written only under `mpirun -n 2`.
+and `fit`, `front`, `patch` and `stopped` from 0.4. Checkpoints and fits have a version 2. The
+jobs in `stopped` were signalled on two ranks, so they are written only under `mpirun -n 2`.
 """
 
 import shutil
@@ -72,18 +72,18 @@ rate = "4*(5 < t < 5.5)"
 )
 
 
-def store_fit(target, text=FIT):
+def store_fit(target, text=FIT, **options):
     """A whole one in `whole`, and in `begun` the runs of its first wave."""
     with TemporaryDirectory() as folder:
         path, x = model_file(folder, text), np.linspace(1, 8, 15)
         dates = np.random.default_rng(1).normal(x / 1.6, 0.1).round(2)
         pd.DataFrame({"x": x, "y": 0.5, "time": dates}).to_csv(path.with_name("sites.csv"))
-        dkfem.fit(path, runs=60, seed=7, folds=2, out=Path(folder, "whole"))
+        dkfem.fit(path, runs=60, seed=7, folds=2, out=Path(folder, "whole"), **options)
         job, state = checkpoint.read(runs := Path(folder, "whole", "dkfem-fit.npz"))
         runs.unlink()
         first = {key: array for key, array in state.items() if key.startswith("0.")}
         checkpoint.write(Path(folder, "begun", "dkfem-fit.npz"), job, first)
-        shutil.copytree(folder, target, ignore=shutil.ignore_patterns(".*", "*.html"))
+        shutil.copytree(folder, target, ignore=shutil.ignore_patterns(".*", "*.html", "*.png"))
 
 
 FRONT = """
@@ -120,6 +120,8 @@ if __name__ == "__main__":
         sys.exit()
     if not (front := Path(__file__).with_name(f"version{FORMAT_VERSION}") / "front").exists():
         store_front(front)
+    if not (fit := Path(__file__).with_name("version2") / "fit").exists():
+        store_fit(fit, FIT + 'delay = "exponential"\n', until=4)
     target = Path(__file__).with_name("version1")
     if not target.exists():
         target.mkdir()

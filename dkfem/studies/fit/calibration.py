@@ -192,8 +192,8 @@ def _sampler(problem: Problem, noise: NoiseModel, waves: Sequence[Wave]) -> Samp
     training = np.sort(np.argsort(distances, kind="stable")[:count])
     emulator = Emulator(points[training], outcomes[training], problem.observations)
 
-    prior = Proposal(np.zeros(len(noise.others)), np.eye(len(noise.others)))
-    proposal = Proposal(*(waves[-1].get(key, each) for key, each in prior._asdict().items()))
+    last, size = waves[-1], len(noise.others)  # a wave from the priors has no proposal
+    proposal = Proposal(last.get("mean", np.zeros(size)), last.get("covariance", np.eye(size)))
     feasibility = _feasibility(problem, points, outcomes, usable, cloud)
     return Sampler(problem, noise, emulator, feasibility, cloud, proposal)
 

@@ -1,8 +1,8 @@
 """K-fold cross-validation, in which a held-out row shapes nothing that predicts it.
 
 The folds are at random, and in blocks of neighbours (Roberts et al., Ecography 40, 2017). All rows
-at one position stay together. Each fold is a whole fit without its rows, with its own priors' scales,
-waves and emulator.
+at one position stay together. Each fold is a whole fit without its rows, with its own waves,
+emulator and default priors.
 
 To save time, a fold's wave recycles runs of the full fit, by thinning (Lewis and Shedler, Naval
 Research Logistics Quarterly 26, 1979). Where those runs lie more densely than the fold wants, it

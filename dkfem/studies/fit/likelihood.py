@@ -83,9 +83,10 @@ class Likelihood:
             new = proposal.draw(batch, rng) if size else np.empty((1, 0))
             for sample in new:
                 latent = noise.latent(sample, emulator)
-                found = propagate(noise.observations, latent, self.centre, doubt, cavities)
-                cavities = found.cavities
-                pseudo_data.append(found._replace(cavities=None))
+                found, cavities = propagate(
+                    noise.observations, latent, self.centre, doubt, cavities
+                )
+                pseudo_data.append(found)
                 forms.append(Conditional(latent.features, *found[:2]).form(self.basis))
             samples = np.vstack([samples, new])
             # The prior over the mixture of all proposals.

@@ -47,7 +47,7 @@ class Hyperparameter(NamedTuple):
 def hyperparameters(
     observations: Observations, taken: Mapping[str, object], fixed: Mapping[str, float]
 ) -> Iterator[Hyperparameter]:
-    """Those of all tables. A name has the table's number if there are several, and is not `taken`."""
+    """Those of all tables, with their numbers if there are several. No name is one `taken`."""
     for k, (kind, _, _) in enumerate(observations.tables):
         for key, default in kind.default_priors().items():
             name = key + f"_{k}" * (len(observations.tables) > 1)

@@ -108,9 +108,7 @@ class Sampler:
         lags = self.noise.lags.from_quantiles(rng.random((len(self.cloud), len(self.noise.lags))))
         starts = np.hstack([self.cloud, lags]) * self._widths
         coefficients = self.coefficients(starts)
-        likelihood = Likelihood(
-            self.noise, self.emulator, coefficients, self.proposal, 8, 320, rng
-        )
+        likelihood = Likelihood(self.noise, self.emulator, coefficients, self.proposal, 8, 320, rng)
         if len(self.noise.lags):
             # From its prior, a lag that the data fix sharply would take long to settle.
             grid = np.linspace(-1, 1, 999)[:, None] * np.where(self.noise.lags.bounded, EDGE, 20)
@@ -179,7 +177,7 @@ class Sampler:
         thinning: int,
         rng: np.random.Generator,
     ) -> Posterior:
-        """A chain from each set of `starts`. Its draws are in the order of walkers, then of time."""
+        """A chain from each set of `starts`. Its draws are by walker, and then by time."""
         d, size = self.cloud.shape[1], len(self.coordinates)
         walkers = max(32, 6 * size)
         steps = -(-_DRAWS // walkers)

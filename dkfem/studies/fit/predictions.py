@@ -84,7 +84,7 @@ def predict(
             replicates[:, group, rows] = values.reshape(repeats, group.sum(), -1)
 
     quantiles = np.quantile(replicates.reshape(-1, seen.rows), LEVELS, axis=0)
-    columns = {"modelled": np.empty(seen.rows)}
+    columns: Columns = {"modelled": np.empty(seen.rows)}
     columns |= dict(zip(("predicted", "low", "high"), quantiles, strict=True))
     columns["log_score"] = _log_scores(seen, complete, log_seen, log_complete)
     typical = sampler.emulator(posterior.flat[used]).mean(axis=0)

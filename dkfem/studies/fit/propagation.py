@@ -1,10 +1,10 @@
 """Expectation propagation (EP), which lets each datum have any law.
 
 EP (Minka, UAI 17, 2001) puts a normal *pseudo-datum* exp(shift × f − precision × f²/2) in the place
-of each likelihood of a latent value f. A datum's *cavity* is the distribution of its f given all the
-other pseudo-data. Each pseudo-datum is tuned until, together with the cavity, it gives the same mean
-and variance as the true likelihood does. All are updated at once, with damping (Rasmussen and
-Williams, Gaussian Processes for Machine Learning, section 3.6, have the formulae).
+of each likelihood of a latent value f. A datum's *cavity* is the distribution of its f given all
+the other pseudo-data. Each pseudo-datum is tuned until, together with the cavity, it gives the same
+mean and variance as the true likelihood does. All are updated at once, with damping. Rasmussen and
+Williams have the formulae (Gaussian Processes for Machine Learning, section 3.6).
 
 With normal pseudo-data the noise can be integrated out exactly, which leaves a log-likelihood that
 is quadratic in the emulator's components.
@@ -18,8 +18,10 @@ from dkfem.studies.fit.noise import Latent, inverse_of
 from dkfem.studies.fit.observations import Observations
 from dkfem.support.arrays import Floats
 
-_MOST_ROUNDS, _DAMPING = 25, 0.7
-_TOLERANCE = 0.1  # on the change of the log evidence in a round
+_MOST_ROUNDS, _DAMPING = 20, 0.7
+_TOLERANCE = 0.1  # on the change of the log evidence in a round,
+_MOST_MISMATCH = 0.005  # and on the mean squared gap between the two means, in variances
+_UNSETTLED = 5.0  # taken off the log evidence, so that samples that did settle come first
 
 type Moments = tuple[Floats, Floats]
 """The mean and the variance of each latent value."""
@@ -74,13 +76,12 @@ class PseudoData(NamedTuple):
     shift: Floats
     log_factor: float
     log_evidence: float
-    cavities: Moments
 
 
 def propagate(
     observations: Observations, latent: Latent, centre: Floats, doubt: Floats, start: Moments | None
-) -> PseudoData:
-    """Pseudo-data for the latent values less a `centre`, from the cavities at the `start`.
+) -> tuple[PseudoData, Moments | None]:
+    """Pseudo-data for the latent values less a `centre`, and cavities for the next `start`.
 
     The emulator's part of them is taken to be a standard normal vector @ `doubt`.
     """
@@ -88,13 +89,13 @@ def propagate(
     mean, variance = start or (np.zeros(len(centre)), np.sum(features**2, axis=0))
     precision, shift, step = np.zeros(len(centre)), np.zeros(len(centre)), 1.0
     tilted, before = latent.tilted(observations, centre + mean, variance), -np.inf
+    last_mismatch = np.inf
     for _ in range(_MOST_ROUNDS):
         # An outlier's pseudo-datum would have a negative precision. It gets 0, and keeps its pull.
         curvature = np.clip(tilted.curvature, 0, 1 / (variance + latent.variance))
         kept = 1 - curvature * variance
         precision += step * (curvature / kept - precision)
         shift += step * ((tilted.slope + mean * curvature) / kept - shift)
-        step = _DAMPING
 
         conditional = Conditional(features, precision, shift)
         mean, variance = conditional.cavities(0.0)
@@ -104,7 +105,12 @@ def propagate(
         exponents = (variance * shift**2 + 2 * shift * mean - precision * mean**2) / gain
         log_factor = float(np.sum(tilted.log - (exponents - np.log(gain)) / 2))
         evidence = log_factor + conditional.log_integral()
-        if abs(evidence - before) < _TOLERANCE:
-            break
-        before = evidence
-    return PseudoData(precision, shift, log_factor, evidence, (mean, variance))
+        gaps = (tilted.slope - (shift - precision * mean) / gain) ** 2 * variance * gain
+        if (mismatch := gaps.mean()) < _MOST_MISMATCH and abs(evidence - before) < _TOLERANCE:
+            return PseudoData(precision, shift, log_factor, evidence), (mean, variance)
+        step = min(step, _DAMPING) * (0.7 if mismatch > max(last_mismatch, _MOST_MISMATCH) else 1)
+        before, last_mismatch = evidence, mismatch
+    # EP may not settle where many data look like outliers, and its evidence can then be anything.
+    # The product of each datum's chance given the others is seldom less than the true one.
+    excess = max(evidence - float(tilted.log.sum()), 0.0) + _UNSETTLED
+    return PseudoData(precision, shift, log_factor - excess, evidence - excess), start

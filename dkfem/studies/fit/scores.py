@@ -97,10 +97,11 @@ def doubts(rows: xr.Dataset, paths: Sequence[str]) -> list[str]:
         known = part.dropna(subset="observed")
         inside = int(known["observed"].between(known["low"], known["high"]).sum())
         is_rare = stats.binom.cdf(inside, len(known), 0.9) < _SIGNIFICANCE
-        if check != "fitted" and is_rare and inside < _LEAST_COVERAGE * len(known):
+        if is_rare and inside < _LEAST_COVERAGE * len(known):
             text = (
-                f"{where}, the 90% bounds hold only {inside} of {len(known)}. The fit is surer "
-                "than it should be, so take its intervals as too narrow."
+                f"{where}, {len(known) - inside} of {len(known)} lie outside their 90% bounds. The "
+                "fit is surer than it should be, or takes many rows for outliers. Give scatter "
+                "and the like more room, or look for what the model lacks."
             )
             misses.setdefault(table, text)
     return [*losses.values(), *misses.values()]

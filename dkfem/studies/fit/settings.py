@@ -9,6 +9,7 @@ from dkfem.model import Model
 from dkfem.model.observations import observations_of
 from dkfem.model.options import noise_value
 from dkfem.model.priors import Prior
+from dkfem.runs.timing import time_of
 from dkfem.studies.fit.noise import hyperparameters
 from dkfem.studies.fit.observations import Observations, Problem
 from dkfem.support import values
@@ -28,7 +29,7 @@ def problem_of(model: Model, method: str, until: Any, fix: Any) -> Problem:
     rows = sum(int(table.kept.sum()) for _, table in sources)
     check_limit("fit_rows", rows, f"The tables have {rows} rows", "Choose fewer with where")
     if until is not None:
-        until = values.number("until", until, model.time.start, model.time.end)
+        until = values.number("until", until, time_of(model).start, time_of(model).end)
     observations = Observations(sources, model, np.inf if until is None else until)
     earlier = observations.known[observations.datum] & ~observations.is_later
     if until is not None and earlier.sum() < _FEWEST:

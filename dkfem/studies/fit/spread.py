@@ -14,6 +14,7 @@ from dkfem.io.tables.units import days_in
 from dkfem.model import Model
 from dkfem.results import Layout
 from dkfem.results.variables import ground_of
+from dkfem.runs.timing import time_of
 from dkfem.studies.fit.posterior import Posterior
 from dkfem.studies.fit.predictions import LEVELS, Columns, best_model
 from dkfem.support.arrays import Floats, Ints
@@ -28,7 +29,7 @@ _LEAST_NODES = 4  # of a region, for a speed
 
 def speed_unit(model: Model) -> tuple[float, str]:
     """A factor on the model's speeds and the unit it gives: km a year, if that can be known."""
-    length, time = model.domain.unit, model.time.unit
+    length, time = model.domain.unit, time_of(model).unit
     if length in _KM and (days := days_in(time)):
         return _KM[length] * (days_in("year") or 0) / days, "km a year"
     return 1.0, f"{length or 'unit length'} per {(time or 'unit time').partition(' since ')[0]}"
@@ -68,9 +69,10 @@ def site_arrivals(
 
 
 def speeds(posterior: Posterior, outcomes: Floats) -> dict[int, Floats]:
-    """For each table of sites, by its number: the speed over those that runs reach, at each draw."""
+    """For each table of sites, by its number: each draw's speed over those that runs reach."""
     emulator, problem = posterior.sampler.emulator, posterior.sampler.problem
-    components, model, found = emulator.components(posterior.flat), best_model(posterior), {}
+    components, model = emulator.components(posterior.flat), best_model(posterior)
+    found: dict[int, Floats] = {}
     for kind, rows, data in problem.observations.dated():
         reached = 2 * np.isfinite(outcomes[:, rows][:, kind.first_rows]).sum(axis=0) > len(outcomes)
         distances = kind.distances(model)

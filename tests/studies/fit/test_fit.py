@@ -16,7 +16,7 @@ from dkfem import DkfemError, DkfemWarning, Fit, Model, fit
 from dkfem.cli import main
 from dkfem.studies.fit import calibration
 from dkfem.studies.fit.emulator import Emulator
-from dkfem.studies.fit.observations import Problem
+from dkfem.studies.fit.settings import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dkfem.DkfemWarning")
 
@@ -48,10 +48,13 @@ PRODUCT = {
     "motion.sigma": "sqrt(mobility*growth)",
     "rules.0.rate": 1,
     "parameters.mobility.prior": "loguniform(0.3, 3)",
+    "observations.0.lag": 0,
 }
-TOO_SLOW = {"motion.sigma": "growth/5", "rules.0.rate": 1}
+TOO_SLOW = {"motion.sigma": "growth/5", "rules.0.rate": 1, "observations.0.lag": 0}
 EARLY_END = {"time.end": 3.5, "parameters.growth.prior": "uniform(0.3, 0.4)"}
 LONG_STEP = {"time.step": 1.25, "parameters.growth.prior": "uniform(0.8, 2)"}
+OWN_PRIORS = {"observations.0.lag": "uniform(2, 6)", "observations.0.scatter": "uniform(0, 0.3)"}
+HOPELESS = {"observations.0.lag": 9, "observations.0.scatter": 0.01}
 JOB = {"runs": 60, "seed": 1}
 
 
@@ -68,15 +71,19 @@ def path(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def out(path):
-    arguments = "--runs", "60", "--seed", "1", "--folds", "3", "--quiet", "--out"
+    arguments = "--runs", "60", "--seed", "1", "--folds", "2", "--quiet", "--out"
     assert main(["fit", str(path), *arguments, str(path.parent / "out")]) == 0
     return path.parent / "out"
 
 
 def test_arviz_opens_the_posterior(out):
     data = arviz.from_netcdf(out / "fit.nc")
-    assert data.attrs["format_version"] == 1 and data.posterior["growth"].dims == ("chain", "draw")
-    assert arviz.summary(data, var_names="growth")["r_hat"].astype(float).item() < 1.05
+    assert data.attrs["format_version"] == 2 and data.posterior["growth"].dims == ("chain", "draw")
+    assert arviz.summary(data, var_names="growth")["r_hat"].astype(float).item() < 1.01
+    assert data.posterior_predictive["observed"].sizes["row"] == 23
+    # ArviZ's own leave-one-out score, by another method, for the 22 sites that have a date
+    ours = Fit.open(out).errors["log_score"][0, "fitted"]
+    assert -arviz.loo(data).elpd / 22 == pytest.approx(ours, abs=0.03)
 
 
 def test_there_is_a_prediction_for_each_row_and_names_stay_text(out):
@@ -88,7 +95,7 @@ def test_there_is_a_prediction_for_each_row_and_names_stay_text(out):
     assert np.nanmedian(np.abs(table["modelled"] - table["observed"])) < 0.4
     assert table[["random_modelled", "blocks_line"]].notna().sum().tolist() == [22, 22]
     page = (out / "fit.html").read_text("utf-8")
-    assert "&lt;script&gt;" in page and "<script" not in page and page.count("data:image/png") == 4
+    assert "&lt;script&gt;" in page and "<script" not in page and page.count("data:image/png") == 5
     assert "1 skipped" in page
 
 
@@ -139,10 +146,12 @@ def test_a_folder_is_not_taken_over_unasked(path, out):
 @pytest.mark.parametrize(
     ("changes", "runs", "expected"),
     [
-        (TOO_SLOW, 30, ["upper edge"]),
+        (TOO_SLOW, 30, ["upper edge", "loses to a naive baseline"]),
+        (OWN_PRIORS, 20, ["'lag' lies against the lower", "'scatter' lies against the upper"]),
         (PRODUCT, 100, ["fix 'growth' and 'mobility' only in combination"]),
         (LONG_STEP, 20, [r"values: The step .* about [1-9]", "budget of 20 runs is too small"]),
-        (EARLY_END, 20, ["never reach", "next to nothing of 'growth'"]),
+        (EARLY_END, 20, ["never reach"]),
+        (HOPELESS, 20, ["22 of 22 lie outside", "next to nothing of 'growth'"]),
     ],
 )
 def test_it_says_when_not_to_trust_it(path, out, changes, runs, expected):
@@ -157,7 +166,7 @@ def test_validation_runs_expose_a_wrong_emulator(path, out, monkeypatch):
     """The runs are those of the fit in `out`, whose own emulator passes."""
     assert not any("contradict" in text for text in Fit.open(out).warnings)
     with np.load(out / "dkfem-fit.npz") as saved:
-        keys = "points", "cloud", "outcomes", "failures"
+        keys = "points", "cloud", "outcomes", "failures", "mean", "covariance"
         waves = [
             {key: saved[f"{k}.{key}"] for key in keys if f"{k}.{key}" in saved}
             for k in range(len(calibration.wave_sizes(60, 1)))
@@ -169,7 +178,7 @@ def test_validation_runs_expose_a_wrong_emulator(path, out, monkeypatch):
             self.mean = 1.5 * self.mean
 
     monkeypatch.setattr(calibration, "Emulator", Tilted)
-    problem = Problem(Model.from_file(path), "hybrid")
+    problem = problem_of(Model.from_file(path), "hybrid", None, ())
     record = calibration.calibrate(problem, 60, None, 1, lambda *_: waves.pop(0))
     assert any("contradict the emulator" in text for text in Fit(record).warnings)
 
@@ -184,6 +193,12 @@ def test_validation_runs_expose_a_wrong_emulator(path, out, monkeypatch):
         ({}, {"folds": 1}, "folds is 1"),
         ({}, {"folds": 50}, "only 22 observations"),
         ({}, {"method": "exact"}, "no method"),
+        ({}, {"until": 0.1}, "0 of the rows were known by then"),
+        ({}, {"until": 99}, "until is 99"),
+        ({}, {"fix": "growth"}, "Leave one unknown"),
+        ({}, {"fix": ["grwth"]}, "'grwth'.*growth"),
+        ({}, {"fix": "scatter"}, "--fix scatter=VALUE"),
+        ({}, {"fix": {"scatter": -1}}, "scatter is -1"),
     ],
 )
 def test_a_mistake_gets_its_remedy(path, change, options, words):
@@ -196,7 +211,7 @@ def test_other_files_are_not_taken_for_a_fit(out, tmp_path):
         Fit.open(ROOT / "tests/formats/version1/result.nc")
     with xr.open_datatree(out / "fit.nc") as record:
         assert json.loads(record.attrs["warnings"]) == Fit.open(out).warnings
-        record.attrs["format_version"] = 2
+        record.attrs["format_version"] = 3
         record.to_netcdf(tmp_path / "fit.nc")
-    with pytest.raises(DkfemError, match=r"version 2.*Upgrade"):
+    with pytest.raises(DkfemError, match=r"version 3.*Upgrade"):
         Fit.open(tmp_path)

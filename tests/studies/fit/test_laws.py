@@ -42,7 +42,9 @@ def assert_tilted(kind, noise, log_likelihood, mean, variance, tolerance):
     below, at, above = (np.array(log_likelihood(np.add(mean, h))) for h in (-step, 0, step))
     np.testing.assert_allclose(found.log, at, atol=tolerance)
     np.testing.assert_allclose(found.slope * step, (above - below) / 2, atol=tolerance / 3)
-    np.testing.assert_allclose(found.curvature * step**2, 2 * at - above - below, atol=tolerance / 6)
+    np.testing.assert_allclose(
+        found.curvature * step**2, 2 * at - above - below, atol=tolerance / 6
+    )
 
 
 def start_density(mean, variance, delay):
@@ -64,7 +66,9 @@ def test_a_delay_is_convolved_with_a_normal(shape, sd):
             z = (gap - delay) / sd
             return law.pdf(delay) * stats.norm.pdf(z) * (1, z, z**2 - 1)[power] / sd ** (power + 1)
 
-        return integrate.fixed_quad(lambda u: 4 * u**3 * term(u**4), *np.power(ends, 0.25), n=200)[0]
+        return integrate.fixed_quad(lambda u: 4 * u**3 * term(u**4), *np.power(ends, 0.25), n=200)[
+            0
+        ]
 
     found = Delay(3, shape).density(gaps, np.full(5, sd**2))
     for power in range(3):
@@ -163,7 +167,9 @@ def test_counts_are_negative_binomial(read, overdispersion, variance):
         return stats.nbinom.pmf(counts, size, size / (size + np.expm1(latent).clip(1e-3)))
 
     noise, means = {"overdispersion": overdispersion}, np.log([10, 6, 4500, 50])
-    assert_tilted(kind, noise, lambda mean: averaged(chances, mean, variance), means, variance, 0.02)
+    assert_tilted(
+        kind, noise, lambda mean: averaged(chances, mean, variance), means, variance, 0.02
+    )
 
 
 def test_shares_are_binomial_or_normal(read):
@@ -214,7 +220,7 @@ def test_normal_dates_give_the_closed_forms_of_kriging(read):
     dates, features, basis = rng.normal(50, 2, 6), rng.normal(size=(4, 6)), rng.normal(size=(2, 6))
     observations = read({"x": range(6), "time": dates, "error": 0.5}, arrival="a")
     latent = Latent([{"outliers": 0}], features, np.full(6, 1.0))
-    found = propagate(observations, latent, np.full(6, 50.0), basis, None)
+    found = propagate(observations, latent, np.full(6, 50.0), basis, None)[0]
     conditional, c = Conditional(features, *found[:2]), np.array([0.3, -0.8])
     covariance, gaps = features.T @ features + 1.25 * np.eye(6), dates - 50 - c @ basis
 
@@ -252,6 +258,7 @@ def test_recycled_runs_are_spread_like_new_ones(shift, width, most_new):
         lacking = recycling.lacking({"points": cloud[:2000], "cloud": cloud}, rng)["points"]
         points.append(recycling.completed(wave(lacking, cloud), 2000)["points"])
         new += len(lacking)
-    assert len(points := np.vstack(points)) == pytest.approx(4000, abs=200) and new < most_new * 4000
+    points = np.vstack(points)
+    assert len(points) == pytest.approx(4000, abs=200) and new < most_new * 4000
     assert stats.kstest(points[:, 0], stats.norm(shift, width).cdf).statistic < 0.03
     assert Whitening(points).distance(np.array([[shift]])) < 0.06

@@ -18,6 +18,7 @@ from dkfem.model.observations import Dates
 from dkfem.model.options import Observation
 from dkfem.model.priors import Prior
 from dkfem.runs.observables import ArrivalOfSum, Observable
+from dkfem.runs.timing import time_of
 from dkfem.studies.fit.kinds.base import Kind, Noise, Priors, Tilted, rounded_prior
 from dkfem.studies.fit.kinds.delays import Delay
 from dkfem.studies.fit.kinds.sites import Rows, SiteLikelihoods
@@ -61,7 +62,7 @@ class DatedSites(Kind):
         times = np.concatenate([self.values, self.after, self.before])
         dates = self.values[np.isfinite(self.values)]
         dates = dates if len(dates) > 2 else times[np.isfinite(times)]
-        self._span = model.time.end - model.time.start
+        self._span = time_of(model).end - time_of(model).start
         near = dates[np.abs(dates - np.median(dates)) < 1.5 * self._span] if len(dates) else dates
         self.spread = float(near.std() if len(near) else 0) or self._span / 10
 
@@ -194,7 +195,7 @@ class DatedSites(Kind):
         starts = [model.built.starts[species] for species in types]
         starts += [start for event in events for species, start in event.added if species in types]
         first = next((start for start in starts if start.count), None)
-        return first and np.asarray(first.shares @ model.domain.points)
+        return np.asarray(first.shares @ model.domain.points) if first else None
 
     def distances(self, model: Model) -> Floats:
         """Of each site from the `origin`, or else from the oldest site."""
@@ -210,7 +211,7 @@ class DatedSites(Kind):
         plain = {"outliers": _OUTLIERS, "duration": noise.get("duration", 0.0)}
         terms, known = np.column_stack([np.ones(len(self)), self.distances(model)]), self.known
         times = np.concatenate([self.values, self.after, self.before])
-        middle = np.median(times[np.isfinite(times)]) if known.any() else model.time.start
+        middle = np.median(times[np.isfinite(times)]) if known.any() else time_of(model).start
         mean, variance = np.full(len(self), middle), np.full(len(self), self.spread**2)
         if known.sum() < _LEAST_FOR_A_LINE:
             return mean, variance, plain

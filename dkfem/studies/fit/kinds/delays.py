@@ -76,14 +76,15 @@ class Delay:
             log += normal_part * (normal_part / 2 - standard) + (self.shape - 1) * np.log(sd)
             log -= special.gammaln(self.shape) + self.shape * np.log(scale)
             normal_part = normal_part - excess
-        # Given the gap, the standard normal has the mean `normal_part` and the variance `uncertain`.
+        # Given the gap, the standard normal has the mean `normal_part` and variance `uncertain`.
         value = np.exp(log)
         second = (normal_part**2 + uncertain - 1) / variance
         return np.array([value, value * normal_part / sd, value * second])
 
     def chance_below(self, gap: Floats, variance: Floats) -> Floats:
         """The distribution function, with the delay taken as a mixture of normals."""
-        weights, means, variances = np.ones(1), np.zeros(1), np.zeros(1)
+        weights: Floats = np.ones(1)
+        means = variances = 0 * weights
         if self.mean:
             scale, (means, variances) = self.mean / self.shape, _cells(self.shape)
             weights, means, variances = np.diff(_CELLS), scale * means, scale**2 * variances

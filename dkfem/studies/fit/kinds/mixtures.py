@@ -65,7 +65,7 @@ class Mixtures:
         return np.unique(self.owners, return_index=True)
 
     def likelihood(self, mean: Floats, variance: Floats, delay: Delay) -> Floats:
-        """Of a normal time that a delay follows, and its derivatives. Owners index the last axis."""
+        """Of a normal time plus a delay, with two derivatives. Owners index the last axis."""
         gaps = self.means - mean[..., self.owners]
         terms = self.weights * delay.density(gaps, self.variances + variance[self.owners])
         found, (owners, starts) = np.zeros((3, *mean.shape)), self._runs

@@ -108,7 +108,7 @@ class SiteLikelihoods:
         """Multiply the rows' likelihoods on a grid, which is fine near two of each site's dates."""
         sites, sizes = self._sites, self._sizes
         firsts = np.cumsum(sizes) - sizes
-        # The oldest date matters most, or the next if that is misplaced; without a delay, the median.
+        # With a delay the oldest date matters, or the next if it is misplaced. Else the median.
         others = firsts + (np.minimum(sizes - 1, 1) if self._is_delayed else sizes // 2)
         nodes = [
             self._middles[rows] + offsets
