@@ -19,6 +19,7 @@ from benchmarks import (
     accuracy,
     against_peers,
     arrivals,
+    fits,
     landscapes,
     population,
     reuse,
@@ -48,6 +49,7 @@ SECTIONS = {
         scaling.split,
         reuse.overhead,
         reuse.sweep_memory,
+        fits.fit_rows,
         waiting.startup,
         waiting.paper,
     )

@@ -11,7 +11,7 @@ import emcee
 import numpy as np
 import pandas as pd
 from _tables import header, row, run_parts
-from scipy import stats
+from scipy import interpolate, stats
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
@@ -58,33 +58,35 @@ def coverage():
 
 def exact():
     """Medians and 90% intervals, beside those of emcee with the exact likelihood of `pde`:"""
-    rng, truth, model = np.random.default_rng(1), {"growth": 0.3, "origin": 5}, fitting.front()
-    noise = {"scatter": 0, "outliers": 0, "mean_delay": "loguniform(0.5, 10)"}
-    noise |= {"shared": 0, "correlation_length": 1}
+    rng, truth, model = np.random.default_rng(1), {"growth": 0.3, "origin": 5}, fitting.front(0.125)
+    noise = {"scatter": 0, "shared": 0, "correlation_length": 1, "outliers": 0}
+    noise |= {"mean_delay": "loguniform(0.5, 10)"}
     data = fitting.with_delays(model, truth, PATH, rng, sites=40, method="pde", **noise)
     table = pd.read_csv(PATH)
-    until, nodes = table["time"].quantile(0.75), model.domain.nearest_node(table[["x"]].to_numpy())
-    run, is_later = (
-        dkfem.simulator(model, "arrival_map:farmer", method="pde"),
-        table["time"] > until,
-    )
+    dates, errors, until = table["time"].values, table["error"].values, table["time"].quantile(0.75)
     low, high = np.array([[np.log(0.15), 1, np.log(0.5)], [np.log(0.6), 9, np.log(10)]])
 
-    def log_density(point):
-        if not ((low < point) & (point < high)).all():
-            return -np.inf
-        arrivals, delay = run([np.exp(point[0]), point[1]])[nodes], np.exp(point[2])
-        law = stats.exponnorm(delay / table["error"], arrivals, table["error"])
-        return np.where(is_later, law.logsf(until), law.logpdf(table["time"])).sum()
+    # A later origin only shifts the front, so runs at one origin and many rates give them all.
+    run = dkfem.simulator(model, "arrival_map:farmer", method="pde")
+    rates, nodes = np.linspace(low[0], high[0], 60), model.domain.nearest_node(table[["x"]].values)
+    travel = interpolate.CubicSpline(rates, [run([np.exp(rate), 1])[nodes] - 1 for rate in rates])
 
-    walkers, steps = 12, 400
-    chain = emcee.EnsembleSampler(walkers, 3, log_density, moves=emcee.moves.DEMove())
+    def log_density(points):
+        rate, origin, delay = points.clip(low, high).T
+        start = np.ceil(origin / model.time.dt) * model.time.dt  # events wait for a step's end
+        arrivals = start[:, None] + travel(rate)
+        law = stats.exponnorm(np.exp(delay)[:, None] / errors, arrivals, errors)
+        logs = np.where(dates > until, law.logsf(until), law.logpdf(dates)).sum(axis=1)
+        return np.where((points == points.clip(low, high)).all(axis=1), logs, -np.inf)
+
+    walkers, steps, move = 40, 5000, emcee.moves.DEMove()
+    chain = emcee.EnsembleSampler(walkers, 3, log_density, moves=move, vectorize=True)
     first = rng.normal([np.log(0.3), 5, np.log(3)], [0.02, 0.1, 0.1], (walkers, 3))
     chain.run_mcmc(emcee.State(first, random_state=np.random.RandomState(1).get_state()), steps)
     draws = chain.get_chain(discard=steps // 10, flat=True)
     draws[:, [0, 2]] = np.exp(draws[:, [0, 2]])
     ours = dkfem.fit(data, method="pde", runs=BUDGET, until=until, seed=1).posterior
-    header("Parameter", f"emcee, {walkers * steps} runs", f"dkfem fit, {BUDGET} runs")
+    header("Parameter", f"emcee, {walkers * steps:,} steps", f"dkfem fit, {BUDGET} runs")
     for name, own in zip(("growth", "origin", "mean_delay"), draws.T, strict=True):
         cells = (np.quantile(each, [0.5, 0.05, 0.95]) for each in (own, ours[name]))
         row(name, *("{:.3f} ({:.3f} to {:.3f})".format(*each) for each in cells))

@@ -1,15 +1,15 @@
-"""Bayesian calibration: a posterior for a model's unknowns, from dated sites and from counts.
+"""Bayesian calibration: a posterior for a model's unknowns, from dates, counts and shares.
 
 Start with `calibration.calibrate`, which is the whole fit in one function.
 
-- `request`: the public `fit` and `Fit`.
-- `calibration`: history matching, which chooses where to run the model.
-- `observations`: the data as one vector, and a run's value for each of its rows.
+- `request`, `settings`: the public `fit` and `Fit`, and their arguments.
+- `calibration`, `folds`: history matching, which chooses where to run the model.
+- `kinds`, `observations`: each table's law, and all data as one vector.
 - `emulator`: a regression that stands in for the model between the runs.
-- `posterior`: the noise model, the likelihood and the MCMC sampler.
-- `checks`: posterior predictions and cross-validation.
-- `diagnostics`: the warnings that a fit cannot be trusted.
-- `record`, `report`: what is stored, and what is shown.
+- `noise`, `propagation`, `likelihood`, `posterior`: from the noise model to the MCMC draws.
+- `predictions`, `scores`, `spread`, `diagnostics`: what follows from those draws.
+- `record`: what is stored. `report`, `pictures`, `maps`, `marks`: what is shown.
+- `ranking`, `pairing`: the public `rank`, which compares fits.
 """
 
 from dkfem.studies.fit.request import Fit, fit

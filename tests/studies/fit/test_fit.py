@@ -135,6 +135,20 @@ def test_a_stored_fit_of_version_1_opens_whole(tmp_path):
     assert abs(after["median"] - before["median"]) < (before["high"] - before["low"]) / 4
 
 
+def test_a_stored_fit_of_version_2_opens_whole(tmp_path):
+    shutil.copytree(ROOT / "tests/formats/version2/fit", tmp_path / "study")
+    found = Fit.open(tmp_path / "study/whole")
+    stored = pd.read_csv(tmp_path / "study/whole/predictions.csv")
+    for column in "predicted", "arrival", "log_score", "blocks_baseline":
+        np.testing.assert_allclose(found.predictions[column], stored[column])
+    assert [*found.errors.loc[0].index] == ["fitted", "later", "random", "blocks"]
+    assert found.model.parameters["growth"] == found.best["growth"] and "mean_delay" in repr(found)
+    begun = tmp_path / "study/begun"
+    resumed = fit(tmp_path / "study/model.toml", out=begun, resume=True, runs=60, until=4)
+    before, after = (each.summary.loc["growth"] for each in (found, resumed))
+    assert abs(after["median"] - before["median"]) < (before["high"] - before["low"]) / 4
+
+
 def test_a_folder_is_not_taken_over_unasked(path, out):
     with pytest.raises(DkfemError, match="already holds a fit"):
         fit(path, out=out, **JOB)
@@ -146,7 +160,7 @@ def test_a_folder_is_not_taken_over_unasked(path, out):
 @pytest.mark.parametrize(
     ("changes", "runs", "expected"),
     [
-        (TOO_SLOW, 30, ["upper edge", "loses to a naive baseline"]),
+        (TOO_SLOW, 45, ["upper edge", "loses to a naive baseline"]),
         (OWN_PRIORS, 20, ["'lag' lies against the lower", "'scatter' lies against the upper"]),
         (PRODUCT, 100, ["fix 'growth' and 'mobility' only in combination"]),
         (LONG_STEP, 20, [r"values: The step .* about [1-9]", "budget of 20 runs is too small"]),
