@@ -93,10 +93,11 @@ def regions(rows):
 
 
 def posterior(summary):
-    """The fitted values:"""
-    header("Unknown", *summary.columns)
-    for name, cells in summary.iterrows():
-        row(name, *(f"{cell:.4g}" if isinstance(cell, float) else cell for cell in cells))
+    """The fitted values, with the speed in km a year:"""
+    header("Unknown", "Median", "5%", "95%")
+    for name, cells in summary[["median", "low", "high"]].iterrows():
+        texts = (f"{cell:.0f}" if abs(cell) > 100 else f"{cell:.3g}" for cell in cells)
+        row(f"`{name}`", *(text.replace("-", "−") for text in texts))
 
 
 def main():

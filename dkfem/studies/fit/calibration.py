@@ -24,7 +24,7 @@ import xarray as xr
 
 from dkfem.model.priors import EDGE
 from dkfem.studies.batches import failures_in
-from dkfem.studies.fit.diagnostics import diagnostics
+from dkfem.studies.fit.diagnostics import diagnostics, untested_rows
 from dkfem.studies.fit.emulator import Classifier, Emulator, Whitening
 from dkfem.studies.fit.folds import CROSS_VALIDATIONS, Recycling, fold_labels
 from dkfem.studies.fit.likelihood import Proposal
@@ -86,10 +86,11 @@ def calibrate(
     complete = Observations(seen.sources, problem.model) if seen.is_later.any() else seen
     samples = posterior.likelihood.draw_samples(posterior.coefficients, rng)
     prediction = predict(posterior, samples, complete, rng, seen.non_degenerate(waves[-1])[1])
+    warnings = diagnostics(posterior, samples, prediction, waves, stream(_DIAGNOSTICS))
     if folds:
         prediction.columns.update(_cross_validate(problem, waves[:-1], folds, seed, run_wave))
+        warnings += untested_rows(seen, prediction)
 
-    warnings = diagnostics(posterior, samples, prediction, waves, stream(_DIAGNOSTICS))
     facts = {"seed": seed, "folds": folds or 0}
     return record_of(posterior, samples, prediction, waves, warnings, facts, rng)
 

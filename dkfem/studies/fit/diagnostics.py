@@ -8,6 +8,7 @@ from dkfem.model.priors import EDGE
 from dkfem.runs.advice import advise
 from dkfem.runs.timing import stepped
 from dkfem.studies.batches import failures_in
+from dkfem.studies.fit.folds import CROSS_VALIDATIONS
 from dkfem.studies.fit.kinds import Counts
 from dkfem.studies.fit.observations import Observations, Problem, Wave
 from dkfem.studies.fit.posterior import LEAST_ESS, MOST_RHAT, Posterior, effective_samples
@@ -53,6 +54,18 @@ def diagnostics(
         *_failures(problem.observations, waves),
         *_resolution(problem, posterior),
     ]
+
+
+def untested_rows(observations: Observations, prediction: Prediction) -> Iterator[str]:
+    """Whether the folds failed to predict some of the rows that were fitted."""
+    nothing = np.full(observations.rows, np.nan)
+    held_out = [prediction.columns.get(f"{name}_predicted", nothing) for name in CROSS_VALIDATIONS]
+    lacking = np.isnan(held_out).any(axis=0) & observations.known[observations.datum]
+    if lacking.any():
+        yield (
+            f"The folds' scores leave out {lacking.sum()} rows: their table has only one place or "
+            "time, or too many of their fold's runs failed. Add rows, or narrow the priors."
+        )
 
 
 def _convergence(

@@ -37,8 +37,10 @@ def fold_labels(
         if blocks and not group[0].kind.is_spatial:
             where = where[:, :1]  # the time, without the region
         places, inverse = np.unique(where[known], axis=0, return_inverse=True)
+        if len(places) < 2:
+            continue  # nothing would be left to predict from
         labels = rng.permutation(len(places)) % count
-        if blocks and len(places):
+        if blocks:
             labels = KMeans(min(count, len(places)), n_init=10, random_state=0).fit_predict(places)
         folds[members[known]] = labels[inverse]
     return folds

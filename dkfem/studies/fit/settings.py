@@ -48,7 +48,7 @@ def problem_of(model: Model, method: str, until: Any, fix: Any) -> Problem:
         key, prior, value = noise[name].key, noise[name].prior, wanted[name]
         if value is None and not isinstance(prior, Prior):
             continue  # it is fixed already
-        if value is None and key != "lag":
+        if value is None and not noise[name].is_wide_at_first:
             raise DkfemError(f"'{name}' has no value to be fixed at. Give one: --fix {name}=VALUE.")
         noise_value(key, value or 0.0)  # refuses one out of range
         fixed[name] = value or 0.0

@@ -135,7 +135,7 @@ def test_until_leaves_only_what_was_known_then(read):
     columns = {"x": [1, 2, 3, 4, 5, 5], "time": [10, 40, nan, nan, 15, 50]}
     columns |= {"after": [nan, nan, 60, 12, nan, nan], "before": [nan, nan, nan, 70, nan, nan]}
     kind = read(columns, until=20, arrival="a").tables[0].kind
-    assert kind.is_later.tolist() == [False, True, False, True, False, True]
+    assert kind.is_later.tolist() == [False, True, True, True, False, True]
     assert kind.sites.dated.tolist() == [True, False, False, False, True]
     assert kind.sites.after.tolist() == [-np.inf, 20, 20, 12, -np.inf]
     # A site that was not yet reached is predicted from the tail beyond that time.
@@ -143,6 +143,44 @@ def test_until_leaves_only_what_was_known_then(read):
     dates = kind.draw(means, np.full(5, 9.0), {"mean_delay": 2}, rng)[:, 1]
     tail = start_density(14, 9, stats.expon(scale=2)) * (GRID > 20)
     assert dates.min() >= 20 and dates.mean() == pytest.approx(tail @ GRID / tail.sum(), abs=0.2)
+
+
+@pytest.mark.parametrize("delay", ["none", "exponential"])
+def test_a_later_date_is_censored_with_its_error_and_its_duration(read, delay):
+    sites = [[17, 30, 40], [25], [22, 50]]
+    columns = {"x": [1, 1, 1, 2, 3, 3], "time": np.concatenate(sites), "error": 2}
+    kind = read(columns, until=20, arrival="a", delay=delay).tables[0].kind
+    duration = kind.spread * np.exp(0.5)
+    noise = {"duration": duration, "outliers": 0} | ({"mean_delay": 4} if delay != "none" else {})
+
+    def row(date, count):
+        law = stats.norm(GRID, np.hypot(2, duration * (count > 1)))
+        law = law if delay == "none" else stats.exponnorm(duration / 2, GRID, 2)
+        return law.sf(20) if date > 20 else law.pdf(date)
+
+    def log_likelihood(means):
+        law = stats.expon(scale=4) if delay != "none" else None
+        products = (np.prod([row(date, len(dates)) for date in dates], axis=0) for dates in sites)
+        pairs = zip(means, products, strict=True)
+        return [np.log(start_density(mean, 4, law) @ each * STEP) for mean, each in pairs]
+
+    assert_tilted(kind, noise, log_likelihood, [15, 17, 18], 4.0, 0.08)
+
+
+def test_equal_dates_leave_the_priors_a_scale(read):
+    kind = read({"x": range(7), "time": 3.3}, arrival="a").tables[0].kind
+    assert kind.default_priors()["scatter"].b == 20
+
+
+def test_a_wrong_running_total_spoils_only_its_neighbours(read):
+    totals = 10.0 * np.arange(1, 31) + 400 * (np.arange(30) == 9)
+    columns = {"time": range(30), "count": totals}
+    kind = read(columns, until=25, total="a", cumulative=True).tables[0].kind
+    assert np.flatnonzero(~kind.known).tolist() == [9, 10, 11, 26, 27, 28, 29]
+    means, rng = np.full((400, 30), np.log(11)), np.random.default_rng(0)
+    drawn = kind.draw(means, np.full(30, 1e-9), {"overdispersion": 0}, rng)
+    np.testing.assert_allclose(drawn.mean(axis=0)[11:], totals[11:], atol=1.5)
+    assert kind.baseline({}, None)[1][29] == pytest.approx(4 * kind.baseline({}, None)[1][26])
 
 
 def test_a_site_that_a_run_misses_is_reached_later_at_the_pace_of_its_front(read):

@@ -4,7 +4,8 @@ A count is negative binomial about the run's number m, with the variance m + ove
 The latent value is log(1 + m).
 
 A *running total*, like all cases so far, keeps each error for ever, so its rows are far from
-independent (King et al., Proc. R. Soc. B 282, 2015). Its data are the increments.
+independent (King et al., Proc. R. Soc. B 282, 2015). Its data are the increments. Where it falls,
+one of two counts is wrong, so that increment and those beside it are not fitted.
 """
 
 from functools import cached_property
@@ -16,7 +17,7 @@ from dkfem.model import Model
 from dkfem.model.priors import Prior
 from dkfem.runs.observables import CountsAt, Observable
 from dkfem.studies.fit.kinds.base import Kind, Noise, Priors, Tilted, by_quadrature
-from dkfem.support.arrays import Floats, Ints
+from dkfem.support.arrays import Array, Floats, Ints
 from dkfem.support.errors import DkfemError
 
 _LEAST_SHARE = 0.05  # of all that was counted, for a run that is not degenerate
@@ -94,9 +95,19 @@ class Counts(Kind):
         return previous
 
     def _increments(self, totals: Floats) -> Floats:
-        """A correction downwards counts as none."""
-        before = np.where(self._previous >= 0, totals[..., self._previous], 0.0)
-        return np.asarray(np.maximum(totals - before, 0.0))
+        return totals - np.where(self._previous >= 0, totals[..., self._previous], 0.0)
+
+    @cached_property
+    def _seen(self) -> Floats:
+        """The increment of each row that is neither hidden nor later, and else NaN."""
+        return np.where(np.isnan(self.values), np.nan, self._increments(self._all_values))
+
+    @cached_property
+    def known(self) -> Array:
+        falls = self._seen < 0
+        is_doubtful = falls | ((self._previous >= 0) & falls[self._previous])
+        is_doubtful[self._previous[falls]] = True
+        return np.asarray(np.isfinite(self.values) & ~is_doubtful)
 
     def _totals(self, increments: Floats, fitted: Floats) -> Floats:
         """The inverse, which builds on the `fitted` increments wherever those are not NaN."""
@@ -110,7 +121,7 @@ class Counts(Kind):
     @cached_property
     def _counts(self) -> Floats:
         """What is fitted, and NaN for the rest."""
-        return np.where(self.known, self._increments(self._all_values), np.nan)
+        return np.where(self.known, self._seen, np.nan)
 
     def default_priors(self) -> Priors:
         return {"overdispersion": Prior("loguniform", 1e-4, 2)}
@@ -120,7 +131,7 @@ class Counts(Kind):
         return CountsAt(types=self.settings.species, times=times, regions=regions.astype(int))
 
     def latent(self, outcomes: Floats, ends: Floats) -> Floats:
-        return np.log1p(self._increments(outcomes))
+        return np.log1p(self._increments(outcomes).clip(0))
 
     def reach(self, outcomes: Floats) -> Floats:
         least = _LEAST_SHARE * self.values[self.known].sum()
@@ -143,21 +154,28 @@ class Counts(Kind):
         excess = max(noise["overdispersion"], 1e-9)
         rates = _expected(rng.normal(mean, np.sqrt(variance)))
         rates *= rng.gamma(1 / excess, excess, mean.shape)
-        return self._totals(rng.poisson(np.minimum(rates, 1e18)).astype(float), self._counts)
+        return self._totals(rng.poisson(np.minimum(rates, 1e18)).astype(float), self._seen)
 
     def modelled(self, latent: Floats, predicted: Floats) -> Floats:
         return self._totals(np.expm1(latent.clip(0, 40)), np.full(len(latent), np.nan))
 
     def baseline(self, noise: Noise, model: Model) -> tuple[Floats, Floats, Noise]:
-        """The line between the region's other counts before and after, or else the nearest one."""
-        logs, times = np.log1p(self._counts), self.times()
-        mean = np.full(len(logs), np.mean(logs[self.known]) if self.known.any() else 0.0)
+        """The line between the region's other counts before and after, or else the nearest one.
+
+        As in a random walk, its variance grows with the time from the nearest count.
+        """
+        logs, times, known = np.log1p(self._counts), self.times(), self.known
+        mean, gaps = np.full(len(logs), np.mean(logs[known]) if known.any() else 0.0), 0 * times
         for rows in self.series:
-            given = rows[self.known[rows]]
+            given = rows[known[rows]]
             for row in rows:
                 place = np.searchsorted(times[given], times[row])
                 near = given[max(place - 2, 0) : place + 3]
                 if len(others := near[near != row]):
                     mean[row] = np.interp(times[row], times[others], logs[others])
-        variance = np.mean((mean - logs)[self.known] ** 2) if self.known.any() else 1.0
-        return mean, np.full(len(mean), max(variance, 1e-6)), {"overdispersion": 0.0}
+                    gaps[row] = np.abs(times[others] - times[row]).min()
+        if not known.any():
+            return mean, np.ones(len(mean)), {"overdispersion": 0.0}
+        steps = np.maximum(gaps / (np.median(gaps[known]) or np.inf), 1.0)
+        variance = max(np.mean(((mean - logs) ** 2 / steps)[known]), 1e-6)
+        return mean, variance * steps, {"overdispersion": 0.0}

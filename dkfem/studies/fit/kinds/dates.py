@@ -52,8 +52,8 @@ class DatedSites(Kind):
     ) -> None:
         super().__init__(settings, table, model, until, hidden)
         kept, later = table.kept, self.is_later
-        has_come = np.isnan(table.values[kept]) | ~later
-        after = np.where(has_come, np.minimum(table.after[kept], until), until)
+        is_censored = later & ~hidden & np.isfinite(table.values[kept])
+        after = np.where(is_censored, until, np.minimum(table.after[kept], until))
         self.after = np.where(hidden, -np.inf, after)
         self.before = np.where(hidden | later, np.inf, table.before[kept])
         self._errors = np.nan_to_num(table.errors[kept])
@@ -64,11 +64,13 @@ class DatedSites(Kind):
         dates = dates if len(dates) > 2 else times[np.isfinite(times)]
         self._span = time_of(model).end - time_of(model).start
         near = dates[np.abs(dates - np.median(dates)) < 1.5 * self._span] if len(dates) else dates
-        self.spread = float(near.std() if len(near) else 0) or self._span / 10
+        spread = float(near.std()) if len(near) else 0.0
+        self.spread = spread if spread > 1e-6 * self._span else self._span / 10
 
         places = np.cumsum(kept) - 1
         calibrated = {int(places[row]): each for row, each in table.calibrated.items() if kept[row]}
-        rows = Rows(self.datum, self.values, self._errors, self.after, self.before, calibrated)
+        bounds = self.after, self.before, is_censored
+        rows = Rows(self.datum, self.values, self._errors, *bounds, calibrated)
         self._is_delayed = settings.delay != "none"
         has_date = np.isfinite(table.values) | np.isfinite(table.before - table.after)
         self._has_repeats = bool(np.bincount(self.datum, has_date[kept]).max() > 1)
@@ -77,8 +79,9 @@ class DatedSites(Kind):
         self.sites = SiteLikelihoods(rows, self._is_delayed, merges_all, self.spread, self._span)
 
     def times(self) -> Floats:
-        dates, before = self.table.values[self.table.kept], self.table.before[self.table.kept]
-        return np.where(np.isfinite(before), before, dates)
+        table = self.table
+        bound = np.where(np.isfinite(table.before), table.before, table.after)
+        return np.asarray(np.where(np.isfinite(bound), bound, table.values)[table.kept])
 
     @cached_property
     def datum(self) -> Ints:
@@ -132,10 +135,10 @@ class DatedSites(Kind):
 
     def tilted(self, mean: Floats, variance: Floats, noise: Noise) -> Tilted:
         sites, delay, latest = self.sites, _delay(noise), noise.get("latest", np.inf)
-        mixtures, log_factors = sites.at(noise.get("duration", 0.0))
+        mixtures, log_factors, shifts, blurs = sites.at(noise.get("duration", 0.0))
         chance = mixtures.likelihood(mean, variance, delay)
         if len(bounded := np.flatnonzero(sites.known & ~sites.dated)):
-            means, variances = mean[..., bounded], variance[bounded]
+            means, variances = (mean + shifts)[..., bounded], (variance + blurs)[bounded]
             upper = delay.chance_below(np.minimum(sites.before[bounded], latest) - means, variances)
             chance[..., bounded] = upper - delay.chance_below(
                 sites.after[bounded] - means, variances
@@ -209,6 +212,7 @@ class DatedSites(Kind):
         Expectation–maximisation fits it, so that bounds count as in a Tobit regression.
         """
         plain = {"outliers": _OUTLIERS, "duration": noise.get("duration", 0.0)}
+        plain["latest"] = noise.get("latest", np.inf)
         terms, known = np.column_stack([np.ones(len(self)), self.distances(model)]), self.known
         times = np.concatenate([self.values, self.after, self.before])
         middle = np.median(times[np.isfinite(times)]) if known.any() else time_of(model).start

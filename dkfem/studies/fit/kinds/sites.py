@@ -3,6 +3,9 @@
 Several dates of one site are no independent evidence of the arrival. Given the site's start they
 are independent, and spread by its `duration`. If sites are delayed, each date is the start plus an
 exponential with that mean. If not, repeated dates are normal about the site's time.
+
+A *censored* row has a date that is known only to be `after` some time. Unlike a user's bound, which
+is on the site's start, that date has its error and the duration in it.
 """
 
 from collections.abc import Mapping
@@ -17,6 +20,7 @@ from dkfem.support.arrays import Array, Floats, Ints
 _STRAYS = 0.01  # the share of a site's dates that are taken to be misplaced
 _DURATION_STEP = 0.1  # durations are rounded in their logarithm, so that sites are merged rarely
 _BY_ERROR = np.linspace(-4.5, 4.5, 20)  # nodes near a date, in its errors
+_BY_SCALE = np.linspace(-5, 8, 66)  # nodes for the oldest of some censored dates
 _BY_DURATION = np.sinh(np.linspace(-5, 4.4, 20)) / 10  # and in durations
 
 
@@ -28,7 +32,21 @@ class Rows(NamedTuple):
     errors: Floats
     after: Floats
     before: Floats
+    is_censored: Array
     calibrated: Mapping[int, tuple[Floats, Floats]]
+
+
+class Merged(NamedTuple):
+    """The sites at one duration.
+
+    The dated ones have `mixtures`, which are densities, and the logarithm of a factor on each. At
+    any other, what its bounds apply to is its start plus a normal, with a `shift` and a `blur`.
+    """
+
+    mixtures: Mixtures
+    log_factors: Floats
+    shifts: Floats
+    blurs: Floats
 
 
 def _row_mixtures(rows: Rows, has_date: Array) -> Mixtures:
@@ -77,10 +95,13 @@ class SiteLikelihoods:
 
         is_bounded = np.isfinite(self.after) | np.isfinite(self.before)
         self.known = self.dated | is_bounded
-        merges = self.dated & ((sizes > 1) | is_bounded | merges_all)
+        repeats = sizes + np.bincount(rows.sites, rows.is_censored, count) > 1
+        merges = self.dated & (repeats | is_bounded | merges_all)
+        self._censored = [each[rows.is_censored] for each in (rows.sites, rows.after, rows.errors)]
+        self._has_duration = repeats | merges_all
         own, is_merged = _row_mixtures(rows, has_date), merges[rows.sites] & has_date
         self._single = own.of(~is_merged, rows.sites)
-        self._merged: dict[float, tuple[Mixtures, Floats]] = {}
+        self._merged: dict[float, Merged] = {}
 
         # The rows to merge, by site and then by date.
         middles = np.bincount(own.owners, own.weights * own.means, len(has_date))
@@ -94,15 +115,36 @@ class SiteLikelihoods:
         self._errors = np.maximum(errors[order], 1e-3 * spread)
         self._sites, self._sizes = np.flatnonzero(merges), sizes[merges]
 
-    def at(self, duration: float) -> tuple[Mixtures, Floats]:
-        """The dated sites' likelihoods as densities, and the logarithm of a factor on each."""
-        if not len(self._sites):
-            return self._single, np.zeros(len(self.dated))
+    def at(self, duration: float) -> Merged:
         steps = np.log(max(duration / self._spread, 1e-3)) / _DURATION_STEP
         duration = self._spread * float(np.exp(round(steps) * _DURATION_STEP))
         if duration not in self._merged:
-            self._merged[duration] = self._merge(duration)
+            dated = self._merge(duration) if len(self._sites) else (self._single, 0.0 * self.dated)
+            self._merged[duration] = Merged(*dated, *self._oldest_censored(duration))
         return self._merged[duration]
+
+    def _log_later(self, gaps: Floats, rows: Array, duration: float) -> Floats:
+        """By site: that these censored `rows` are all later than its start by these `gaps`."""
+        sites, _, errors = (each[rows] for each in self._censored)
+        variances, is_spread = errors**2 + (1e-3 * self._spread) ** 2, self._has_duration[sites]
+        if not self._is_delayed:
+            variances += duration**2 * is_spread
+        delay = Delay(duration if self._is_delayed and is_spread.any() else 0.0)
+        chances = (1 - delay.chance_below(gaps, variances)[0]).clip(1e-12)
+        return np.asarray(np.bincount(sites, np.log(chances), len(self.dated)))
+
+    def _oldest_censored(self, duration: float) -> tuple[Floats, Floats]:
+        """For a site with censored dates alone: the oldest's mean and variance about its start."""
+        sites, _, errors = self._censored
+        rows, scales = ~self.dated[sites], np.zeros(len(self.dated))
+        np.maximum.at(
+            scales, sites[rows], errors[rows] + duration * self._has_duration[sites[rows]]
+        )
+        later = [self._log_later(z * scales[sites[rows]], rows, duration) for z in _BY_SCALE]
+        chances = -np.diff(np.exp(later), axis=0) + 1e-300
+        chances, middles = chances / chances.sum(axis=0), (_BY_SCALE[1:] + _BY_SCALE[:-1]) / 2
+        mean = middles @ chances
+        return mean * scales, (middles**2 @ chances - mean**2).clip(0) * scales**2
 
     def _merge(self, duration: float) -> tuple[Mixtures, Floats]:
         """Multiply the rows' likelihoods on a grid, which is fine near two of each site's dates."""
@@ -123,11 +165,14 @@ class SiteLikelihoods:
 
         delay = Delay(duration if self._is_delayed else 0.0)
         blur = np.full(sizes.sum(), (1e-3 * self._spread if self._is_delayed else duration) ** 2)
-        logs = np.empty(times.shape)
+        logs, (owners, limits, _) = np.empty(times.shape), self._censored
+        censored = self.dated[owners]
+        places = sites.searchsorted(owners[censored])
         for k, starts in enumerate(times):
             each = self._rows.likelihood(starts.repeat(sizes), blur, delay)[0]
             strays = _STRAYS * (sizes > 1).repeat(sizes) + 1e-300
             logs[k] = np.add.reduceat(np.log((1 - strays) * each + strays / self._span), firsts)
+            logs[k] += self._log_later(limits[censored] - starts[places], censored, duration)[sites]
         is_outside = (times < self.after[sites]) | (times > self.before[sites])
         logs += is_outside * np.log(_STRAYS)
 
