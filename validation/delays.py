@@ -76,10 +76,10 @@ def exact():
         start = np.ceil(origin / model.time.dt) * model.time.dt  # events wait for a step's end
         arrivals = start[:, None] + travel(rate)
         law = stats.exponnorm(np.exp(delay)[:, None] / errors, arrivals, errors)
-        logs = np.where(dates > until, law.logsf(until), law.logpdf(dates)).sum(axis=1)
+        logs = np.log(np.where(dates > until, law.sf(until), law.pdf(dates)) + 1e-300).sum(axis=1)
         return np.where((points == points.clip(low, high)).all(axis=1), logs, -np.inf)
 
-    walkers, steps, move = 40, 5000, emcee.moves.DEMove()
+    walkers, steps, move = 100, 2000, emcee.moves.DEMove()
     chain = emcee.EnsembleSampler(walkers, 3, log_density, moves=move, vectorize=True)
     first = rng.normal([np.log(0.3), 5, np.log(3)], [0.02, 0.1, 0.1], (walkers, 3))
     chain.run_mcmc(emcee.State(first, random_state=np.random.RandomState(1).get_state()), steps)
