@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from dkfem.support.ending import one_message
     from dkfem.support.parallel import on_root
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 surroundings.isolate_hdf5()
 launcher.hide_pmix()

@@ -16,7 +16,6 @@ import dkfem
 
 BESIDE = Path(__file__).resolve().parents[2] / "shared" / "field-data"
 DATA = Path(os.environ.get("DKFEM_FIELD_DATA", BESIDE))
-SEEDS = 1, 2
 
 
 def _interval(fit, name, digits=0):
@@ -27,10 +26,10 @@ def _interval(fit, name, digits=0):
 def rabies():
     """Rabies in Connecticut, fitted until month 24. Errors at the later towns are in months:"""
     header("Seed", "Mean error", "Baseline's", "Simulation alone", "Line", "Held", "Baseline holds")
-    for seed in SEEDS:
+    for seed in range(1, 5):
         later = dkfem.fit(DATA / "rabies/model.toml", until=24, seed=seed).errors.loc[0, "later"]
         errors = (f"{later[key]:.1f}" for key in ("predicted", "baseline", "modelled", "line"))
-        row(seed, *errors, f"{later['covered']:.0%}", f"{later['baseline_covered']:.0%}")
+        row(seed, *errors, f"{later['covered']:.1%}", f"{later['baseline_covered']:.1%}")
 
 
 def rice():
@@ -38,7 +37,7 @@ def rice():
     areas = pd.read_csv(DATA / "rice/dates.csv")["area"]
     published = pd.read_csv(DATA / "rice/published_arrivals.csv").set_index("area")["median"]
     header("Seed", "Mean gap", "Worst gap", "Origin", "km a year")
-    for seed in SEEDS:
+    for seed in 1, 2:
         fit = dkfem.fit(DATA / "rice/model.toml", seed=seed)
         gaps = (fit.predictions["arrival"].groupby(areas).min() - published).abs()
         intervals = _interval(fit, "origin"), _interval(fit, "speed", 2)

@@ -9,7 +9,7 @@ from dkfem.runs.advice import advise
 from dkfem.runs.timing import stepped
 from dkfem.studies.batches import failures_in
 from dkfem.studies.fit.folds import CROSS_VALIDATIONS
-from dkfem.studies.fit.kinds import Counts
+from dkfem.studies.fit.kinds import Counts, DatedSites
 from dkfem.studies.fit.observations import Observations, Problem, Wave
 from dkfem.studies.fit.posterior import LEAST_ESS, MOST_RHAT, Posterior, effective_samples
 from dkfem.studies.fit.predictions import Prediction
@@ -50,7 +50,7 @@ def diagnostics(
         *_lags(posterior, rng),
         *_identifiability(posterior),
         *_counts(problem.observations, prediction),
-        *_crowding(problem.observations, prediction),
+        *_crowding(posterior, prediction),
         *_failures(problem.observations, waves),
         *_resolution(problem, posterior),
     ]
@@ -208,15 +208,20 @@ def _counts(observations: Observations, prediction: Prediction) -> Iterator[str]
             )
 
 
-def _crowding(observations: Observations, prediction: Prediction) -> Iterator[str]:
+def _crowding(posterior: Posterior, prediction: Prediction) -> Iterator[str]:
     """Whether delayed dates stop short of where their law says that they would."""
-    for kind, rows, _ in observations.dated():
+    noise = posterior.sampler.noise
+    noises = noise.noises(posterior.likelihood.proposal.mean)
+    for (kind, rows, _), own in zip(noise.observations.tables, noises, strict=True):
+        if not isinstance(kind, DatedSites):
+            continue
         has_bounds = (kind.known & ~kind.sites.dated).any() or not kind.known.any()
         if kind.settings.delay == "none" or kind.settings.latest is not None or has_bounds:
             continue
         latest = np.fmax.reduce(np.fmin(kind.values, kind.before)[np.isfinite(kind.times())])
         firsts = prediction.replicates[:, rows][:, kind.first_rows[kind.known]]
-        if (missing := np.sum(firsts > latest) / len(firsts)) > _MOST_MISSING:
+        missing = (np.mean(firsts > latest) - own["outliers"]) * kind.known.sum()
+        if missing > _MOST_MISSING:
             yield (
                 f"The dates in {kind.table.path} stop at {latest:g}, though their delays imply "
                 f"about {missing:.0f} later sites. If no later date could have entered the table, "

@@ -156,7 +156,7 @@ class DatedSites(Kind):
     def draw(
         self, mean: Floats, variance: Floats, noise: Noise, rng: np.random.Generator
     ) -> Floats:
-        """Within each row's bounds, and no outliers."""
+        """Within each row's bounds."""
         duration, delay = noise.get("duration", 0.0), _delay(noise)
         variance, mean = variance[self.datum] + self._errors**2, mean[:, self.datum]
         if not self._is_delayed:
@@ -171,6 +171,10 @@ class DatedSites(Kind):
 
         dates = rng.normal(delayed(mean), sd)
         low, high = self.after, np.minimum(self.before, noise.get("latest", np.inf))
+        draws, rows = np.nonzero(rng.random(dates.shape) < noise.get("outliers", 0.0))
+        first = np.clip(time_of(self.model).start, low, high)[rows]
+        last = np.clip(time_of(self.model).end, low, high)[rows]
+        dates[draws, rows] = first + (last - first) * rng.random(len(rows))
         draws, rows = np.nonzero((dates < low) | (dates > high))
         # Draw those again: a delay in proportion to the chance that it leaves, and then the normal.
         low, high, sd = low[rows], high[rows], sd[rows]
