@@ -84,7 +84,7 @@ def fit(
     Examples:
         >>> import dkfem
         >>> import pandas as pd
-        >>> dates = {"x": [2, 4, 5, 7, 8, 10], "time": [0.5, 1.8, 2.7, 3.9, 4.8, 6.1]}
+        >>> dates = {"x": [2, 4, 5, 7, 8, 10], "time": [0.9, 1.2, 2.9, 3.2, 4.9, 5.4]}
         >>> pd.DataFrame(dates).to_csv("sites.csv", index=False)
         >>> model = dkfem.Model(
         ...     dkfem.Domain.interval(0, 10, size=0.25),
@@ -96,7 +96,7 @@ def fit(
         ...     observations=[{"arrival": "farmer", "file": "sites.csv"}],
         ... )
         >>> fit = dkfem.fit(model, runs=80, seed=1)
-        >>> 0.8 < fit.best["growth"] < 1.8
+        >>> 0.5 < fit.best["growth"] < 1.5
         True
     """
     comm = communicator(comm)

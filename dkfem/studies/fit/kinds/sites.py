@@ -97,7 +97,8 @@ class SiteLikelihoods:
         self.known = self.dated | is_bounded
         repeats = sizes + np.bincount(rows.sites, rows.is_censored, count) > 1
         merges = self.dated & (repeats | is_bounded | merges_all)
-        self._censored = [each[rows.is_censored] for each in (rows.sites, rows.after, rows.errors)]
+        censored = rows.is_censored
+        self._censored = rows.sites[censored], rows.after[censored], rows.errors[censored]
         self._has_duration = repeats | merges_all
         own, is_merged = _row_mixtures(rows, has_date), merges[rows.sites] & has_date
         self._single = own.of(~is_merged, rows.sites)
@@ -125,13 +126,13 @@ class SiteLikelihoods:
 
     def _log_later(self, gaps: Floats, rows: Array, duration: float) -> Floats:
         """By site: that these censored `rows` are all later than its start by these `gaps`."""
-        sites, _, errors = (each[rows] for each in self._censored)
+        sites, errors = self._censored[0][rows], self._censored[2][rows]
         variances, is_spread = errors**2 + (1e-3 * self._spread) ** 2, self._has_duration[sites]
         if not self._is_delayed:
             variances += duration**2 * is_spread
         delay = Delay(duration if self._is_delayed and is_spread.any() else 0.0)
         chances = (1 - delay.chance_below(gaps, variances)[0]).clip(1e-12)
-        return np.asarray(np.bincount(sites, np.log(chances), len(self.dated)))
+        return np.bincount(sites, np.log(chances), len(self.dated)).astype(float)
 
     def _oldest_censored(self, duration: float) -> tuple[Floats, Floats]:
         """For a site with censored dates alone: the oldest's mean and variance about its start."""
