@@ -170,7 +170,7 @@ def test_a_named_field_is_what_it_would_be_in_place(tmp_path):
         ({"species": {"a": Species(1, lambda t: 1.0 * (t > 5))}}, "cannot change in time"),
         ({"fields": {"f": {"distance": "coast"}}}, 'distance is .*"boundary"'),
         ({"fields": {f"f{k}": f"f{k + 1}" for k in range(99)} | {"f99": 1}}, "Too many names"),
-        ({"parameters": {"k": {"value": 1, "prior": "beta(1, 2)"}}}, "one of uniform"),
+        ({"parameters": {"k": {"value": 1, "prior": "gamma(1, 2)"}}}, "one of uniform"),
         ({"parameters": {"k": {"value": 1, "prior": "loguniform(0, 2)"}}}, "0 < a < b"),
         ({"parameters": {"k": {"valeu": 1}}}, "Did you mean 'value'"),
     ],
