@@ -100,7 +100,7 @@ def test_a_signal_ends_a_fits_sampling_at_once(tmp_path, monkeypatch):
         signal.raise_signal(signal.SIGTERM)
         pytest.fail("The sampling went on.")
 
-    monkeypatch.setattr(Sampler, "short_run", signalled)
+    monkeypatch.setattr(Sampler, "explore", signalled)
     with pytest.raises(Interrupted, match="saved"):
         KINDS["fit"](out=tmp_path)
     with steps_counted() as steps, pytest.raises(Interrupted):
