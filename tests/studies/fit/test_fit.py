@@ -160,7 +160,7 @@ def test_a_folder_is_not_taken_over_unasked(path, out):
 @pytest.mark.parametrize(
     ("changes", "runs", "expected"),
     [
-        (TOO_SLOW, 45, ["upper edge", "loses to a naive baseline"]),
+        (TOO_SLOW, 45, ["'growth' lies against the upper edge", "loses to a naive baseline"]),
         (OWN_PRIORS, 20, ["'lag' lies against the lower", "'scatter' lies against the upper"]),
         (PRODUCT, 100, ["fix 'growth' and 'mobility' only in combination"]),
         (LONG_STEP, 20, [r"values: The step .* about [1-9]", "budget of 20 runs is too small"]),
